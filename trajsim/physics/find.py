@@ -1,0 +1,84 @@
+"""Find the cyclic schemes of a qubit, and put them in their conventional order."""
+
+import functools
+
+import numpy as np
+
+from trajsim.errors import InputError
+from trajsim.physics.arrays import largest, shown
+from trajsim.physics.qubit import Qubit, as_qubit
+from trajsim.physics.scheme import Scheme
+from trajsim.physics.schemes import MERGED, Schemes
+from trajsim.physics.search.cycles import Cycle, Found, realise
+from trajsim.physics.search.lines import two_state_cycles
+
+MAX_STATES = 6
+_METHODS = ("fast", "groebner")
+# Figures that agree this closely are equal by symmetry.
+_TIE = 1e-9
+
+
+def find_schemes(qubit: Qubit, states: int = 2, method: str = "fast") -> Schemes:
+    """All schemes under which the qubit jumps around a cycle of `states` pure states, by rising entropy.
+
+    They solve A r_k + b = kappa_k (r_{k+1} - r_k) with |r_k| = 1. `states` is 2 to 6. The answer may be
+    empty, and its `complete` says whether it is proven to hold every scheme. `method="groebner"` is
+    the paper's exact route, for one channel and up to 3 states. Index the answer by position or by
+    name: "half", "nu+" and "nu-" are the paper's two-state schemes of resonance fluorescence.
+    """
+    qubit = as_qubit(qubit)
+    if isinstance(states, bool) or not np.isscalar(states) or states not in range(2, MAX_STATES + 1):
+        raise InputError(
+            f"states must be an integer from 2 to {MAX_STATES}, but got {shown(states)}. "
+            "For a longer cycle whose settings you know, use Scheme.from_mu"
+        )
+    if not isinstance(method, str) or method.lower() not in _METHODS:
+        raise InputError(f"method must be 'fast' or 'groebner', but got {shown(method)}")
+    qubit._require_mixed()
+    states, method = range(MAX_STATES + 1).index(states), method.lower()
+    found = _search(qubit, states, method)
+    schemes = sorted((_scheme(qubit, cycle) for cycle in found.cycles), key=functools.cmp_to_key(_order))
+    for scheme, name in zip(schemes, _names(qubit, schemes), strict=True):
+        scheme._set(name=name)
+    return Schemes(qubit, states, method, found.complete, found.note, tuple(schemes))
+
+
+def _search(qubit: Qubit, states: int, method: str) -> Found:
+    if states > 2 or method != "fast":
+        raise InputError("only the fast two-state search is available")
+    return two_state_cycles(qubit)
+
+
+def _compare(first: np.ndarray, second: np.ndarray, scale: float) -> int:
+    """Lexicographic order, blind to differences that are rounding."""
+    return next((1 if x > 0 else -1 for x in first - second if abs(x) > _TIE * scale), 0)
+
+
+def _by_oscillators(first: np.ndarray, second: np.ndarray) -> int:
+    """Larger real parts come first, then larger imaginary parts."""
+    a, b = (np.concatenate([mu.real.ravel(), mu.imag.ravel()]) for mu in (first, second))
+    return _compare(b, a, largest(first))
+
+
+def _order(first: Scheme, second: Scheme) -> int:
+    by_entropy = _compare(np.array([first.entropy]), np.array([second.entropy]), 1e-3 * first.entropy)
+    return by_entropy or _by_oscillators(first.oscillators, second.oscillators)
+
+
+def _scheme(qubit: Qubit, cycle: Cycle) -> Scheme:
+    """Start the cycle at its most probable state, or on a tie at the larger real part of mu."""
+    mu, kets = realise(qubit, cycle.bloch)
+    probabilities = Scheme(qubit, mu, kets).probabilities
+    tied = [k for k in np.argsort(-probabilities) if probabilities[k] > probabilities.max() * (1 - _TIE)]
+    start = min(tied, key=functools.cmp_to_key(lambda j, k: _by_oscillators(mu[j].real, mu[k].real)))
+    return Scheme(qubit, np.roll(mu, -start, axis=0), np.roll(kets, -start, axis=0), family=cycle.family)
+
+
+def _names(qubit: Qubit, schemes: list[Scheme]) -> list[str]:
+    """The paper's names where it has them, and otherwise k3-0, k3-1, ... for three states."""
+    names = [f"k{scheme.stages}-{index}" for index, scheme in enumerate(schemes)]
+    if qubit.detuning == 0 and schemes and schemes[0].stages == 2:
+        real = [abs(scheme.mu[0].real) > abs(scheme.mu[0].imag) for scheme in schemes]
+        imaginary = iter(["nu-", "nu+"] if real.count(False) == 2 else [MERGED])
+        names = ["half" if is_real else next(imaginary) for is_real in real]
+    return names

@@ -1,0 +1,102 @@
+"""The Bloch equation in 120-digit arithmetic, on NumPy arrays of Decimal.
+
+A weakly driven atom is mixed only at order eps^4, and its ensembles differ at order eps^2. Floats
+would lose both to cancellation, so the few small formulas that decide them are evaluated here.
+"""
+
+import decimal
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+
+_CONTEXT = decimal.Context(prec=120, rounding=decimal.ROUND_HALF_EVEN, Emin=-999_999, Emax=999_999)
+# Rounding the entries of a pure or degenerate model perturbs it at second order, about 1e-32.
+NEGLIGIBLE = Decimal("1e-26")
+
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
+
+
+def precisely(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Run a function with our precision, whatever decimal context the caller has."""
+
+    @functools.wraps(function)
+    def wrapper(*args: _P.args, **kwargs: _P.kwargs) -> _T:
+        with decimal.localcontext(_CONTEXT):
+            return function(*args, **kwargs)
+
+    return wrapper
+
+
+def lift(values: Any) -> np.ndarray:
+    """Real floats as Decimals, exactly."""
+    array = np.asarray(values, dtype=float)
+    return np.array([Decimal.from_float(x) for x in array.flat], dtype=object).reshape(array.shape)
+
+
+def norm(array: np.ndarray) -> Decimal:
+    return Decimal((array * array).sum()).sqrt()
+
+
+def cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return a[..., [1, 2, 0]] * b[..., [2, 0, 1]] - a[..., [2, 0, 1]] * b[..., [1, 2, 0]]
+
+
+def adjugate(matrix: np.ndarray) -> np.ndarray:
+    return cross(matrix[[1, 2, 0]], matrix[[2, 0, 1]]).T
+
+
+def basis_around(axis: np.ndarray) -> np.ndarray:
+    """Rows of a right-handed orthonormal basis whose last is along `axis`, and continuous in it.
+
+    The first row is in general position, so that no symmetric state lands on a chart's pole.
+    """
+    third = axis / norm(axis)
+    first = cross(lift([0.8414709848078965, 0.4161468365471424, 0.2794154981989259]), third)
+    first = first / norm(first)
+    return np.array([first, cross(third, first), third])
+
+
+def _pauli_parts(operators: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Real and imaginary coefficients of (1, sigma_x, sigma_y, sigma_z), each of shape (L, 4)."""
+    a, b, c, d = lift(operators.real).reshape(-1, 4).T
+    p, q, r, s = lift(operators.imag).reshape(-1, 4).T
+    return np.array([a + d, b + c, q - r, d - a]).T / 2, np.array([p + s, q + r, c - b, s - p]).T / 2
+
+
+@dataclass(frozen=True)
+class BlochEquation:
+    """dr/dt = A r + b, and the jump operators' Pauli coefficients `real` + i `imag`.
+
+    `steady` is None if the steady state is not unique. `minor` is its smaller eigenvalue.
+    """
+
+    A: np.ndarray
+    b: np.ndarray
+    real: np.ndarray
+    imag: np.ndarray
+    steady: np.ndarray | None
+    minor: Decimal
+
+
+@precisely
+def bloch_equation(H: np.ndarray, operators: np.ndarray) -> BlochEquation:
+    real, imag = _pauli_parts(operators)
+    p, q = real[:, 1:], imag[:, 1:]
+    # The trace of a jump operator acts as a Hamiltonian.
+    field = _pauli_parts(H)[0][0, 1:] - (real[:, 0] @ q - imag[:, 0] @ p)
+    identity = lift(np.eye(3))
+    spread = p.T @ p + q.T @ q
+    A = 2 * (spread - spread.trace() * identity + cross(field, identity).T)
+    b = 4 * cross(p, q).sum(axis=0)
+    inverse = adjugate(A)
+    determinant = A[0] @ inverse[:, 0]
+    if spread.trace() == 0 or abs(determinant) <= NEGLIGIBLE * spread.trace() * norm(A) ** 2:
+        return BlochEquation(A, b, real, imag, None, Decimal(0))
+    steady = -(inverse @ b) / determinant
+    minor = (1 - norm(steady)) / 2
+    return BlochEquation(A, b, real, imag, steady, minor if minor > NEGLIGIBLE else Decimal(0))

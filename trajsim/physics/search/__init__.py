@@ -1,0 +1,1 @@
+"""Ways to find cyclic ensembles. Each returns Bloch vectors in high precision."""

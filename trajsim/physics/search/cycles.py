@@ -1,0 +1,52 @@
+"""What a search returns, and the step from a cycle of Bloch vectors to its oscillators and kets."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from trajsim.physics.precise import cross, precisely
+from trajsim.physics.qubit import Qubit
+from trajsim.physics.states import bloch_to_ket
+
+
+@dataclass(frozen=True)
+class Cycle:
+    """Unit Bloch vectors (K, 3) of Decimals, in the order of the jumps."""
+
+    bloch: np.ndarray
+    family: bool = False
+
+
+@dataclass(frozen=True)
+class Found:
+    """Cycles, whether they are proven to be all, and a sentence that says why."""
+
+    cycles: list[Cycle]
+    complete: bool
+    note: str
+
+
+def _rounded(values: np.ndarray) -> np.ndarray:
+    """Floats, with the noise of the high-precision arithmetic turned into the zeros it stands for."""
+    floats = values.astype(float)
+    return np.where(np.abs(floats) > 1e-45 * np.abs(floats).max(), floats, 0.0)
+
+
+@precisely
+def realise(qubit: Qubit, bloch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The oscillators (K, L) and kets (K, 2) of a cycle.
+
+    For c = c_0 + c.sigma, the condition <w'|c + mu|v> = 0 reads
+    mu = -c_0 - 2 c.(r - r' - i r x r') / |r - r'|^2.
+    """
+    real, imag = qubit._equation.real, qubit._equation.imag
+    following = np.roll(bloch, -1, axis=0)
+    chord = bloch - following
+    weight = 2 / (chord * chord).sum(axis=1, keepdims=True)
+    along, across = weight * chord, weight * cross(bloch, following)
+    parts = [
+        -real[:, 0] - along @ real[:, 1:].T - across @ imag[:, 1:].T,
+        -imag[:, 0] - along @ imag[:, 1:].T + across @ real[:, 1:].T,
+    ]
+    re, im = _rounded(np.array(parts))
+    return re + 1j * im, bloch_to_ket(_rounded(bloch))
