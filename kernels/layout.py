@@ -1,0 +1,113 @@
+"""The arrays that kernels exchange with their callers. This module needs NumPy only."""
+
+import numpy as np
+
+WIDTH = 16  # lanes in a vector: wider than a register, so that two chains of instructions overlap
+GROUPS = 32  # independent subsamples that a tally keeps apart, for errors of derived quantities
+BLOCK = 512  # trajectories that advance together; their tables stay in cache
+
+# A lane table is a flat float64 array of tiles. A tile holds WIDTH trajectories, row by row, so that
+# table[tile + ROW] starts a vector. A complex number takes two rows. Integers are held as floats.
+X = 0 * WIDTH  # the normalised state (x, y) in the frame of its stage, just after its last event
+Y = 2 * WIDTH
+LOG = 4 * WIDTH  # ln of its infidelity, which outlasts the underflow of y
+TIME = 5 * WIDTH  # of that event; infinite if it never happens
+STAGE = 6 * WIDTH
+CLICKS = 7 * WIDTH  # detected events so far
+DRAWS = 8 * WIDTH  # all events so far, which counts the random draws
+INDEX = 9 * WIDTH  # the trajectory's number
+PRESET = 10 * WIDTH  # if positive, the uniform number that the next wait takes in place of its own
+WAIT = 11 * WIDTH  # the time since the event before
+CHANNEL = 12 * WIDTH
+LOG_BEFORE = 13 * WIDTH
+LOG_WEIGHT = 14 * WIDTH  # under splitting
+SHARE = 15 * WIDTH  # under splitting, in proportion to the expected number of copies
+ROWS = 17  # odd, which spreads one row of many tiles over all cache sets
+TILE = ROWS * WIDTH
+
+# Between events, with z = exp(-gap·t) and the slower decay exp(-slow·t/2) factored out:
+#     stable      (x, y) -> (x - coupling·y·(1 - z), y·z)
+#     otherwise   (x, y) -> (x·z - coupling·y·(1 - z), y)
+STAGE_TYPE = np.dtype(
+    [
+        ("gap", "c16"),  # the difference of the eigenvalues of G, with a real part of at least 0
+        ("coupling", "c16"),  # G[0, 1] / gap
+        ("miss", "c16", (2,)),  # the bra orthogonal to the target: infidelity = |miss·ψ|²
+        ("rate_form", "f8", (4,)),  # <ψ|M|ψ>, M = ΣJ†J, as weights of |x|², |y|², Re x*y and Im x*y
+        ("bend_form", "f8", (4,)),  # likewise <ψ|G†M + MG|ψ>, which is minus its derivative
+        ("slow", "f8"),  # twice the smaller real part of the eigenvalues; 0 if there is a dark state
+        ("shrink", "f8"),  # the decay rate of |y|² that is left after factoring out `slow`
+        ("speed", "f8"),  # a bound on every rate and frequency of the stage
+        ("typical", "f8"),  # a wait is first guessed as -ln(η)·typical,
+        ("shortest", "f8"),  # is at least -ln(η)·shortest,
+        ("longest", "f8"),  # and at most (slack - ln(η))·longest
+        ("slack", "f8"),
+        ("settled", "f8"),  # below this |y|² the guess is exact to rounding
+        ("first", "i8"),  # the stage's channels are first, ..., last
+        ("last", "i8"),
+        ("stable", "?"),
+        ("aligned", "?"),  # the target is the frame's first vector: infidelity = |y|²
+    ],
+    align=True,
+)
+
+CHANNEL_TYPE = np.dtype(
+    [
+        ("jump", "c16", (4,)),  # row by row, from this stage's frame into that of `next`
+        ("miss", "c16", (2,)),  # miss of `next`, times jump
+        ("next", "f8"),
+        ("clicks", "f8"),  # 1 if the event is detected, else 0
+        ("triangular", "?"),  # both stages are aligned, and the jump takes target to target
+    ],
+    align=True,
+)
+
+JOB_TYPE = np.dtype(
+    [
+        ("kets", "c16", (4,)),  # two initial states, in the frame of the first stage
+        ("logs", "f8", (2,)),  # their log infidelities
+        ("odds", "f8"),  # the probability of the first
+        ("stage", "i8"),
+        ("seed", "u8"),
+        ("first", "i8"),  # the job covers `count` trajectories from number `first` on,
+        ("count", "i8"),
+        ("block", "i8"),  # in blocks that advance together; under splitting a block is a population
+        ("end", "f8"),  # the last time of interest
+        ("logged", "i8"),  # output: the elements that the event log needs
+        ("uniform", "?"),  # start anywhere on the sphere, not in `kets`
+        ("timed", "?"),  # the points are times, not numbers of clicks
+        ("hidden", "?"),  # some events are not detected
+        ("closed", "?"),  # every channel is triangular
+        ("splitting", "?"),
+    ],
+    align=True,
+)
+
+# Columns of the scaled sums, one row a point. With v = weight × infidelity = exp(SHIFT)·s:
+SHIFT = 0
+SQUARES = 1  # Σ s²
+TILTED = 2  # Σ s·ln(infidelity)
+SCALED = 3  # Σ s, in GROUPS columns
+SCALED_COLUMNS = SCALED + GROUPS
+NO_SHIFT = -1e300  # the shift of sums that are all zero
+
+# Columns of the plain sums, one row a point. Each quantity has its sum of squares, then GROUPS sums.
+LOGS = 0  # ln(infidelity)
+OTHER_CLOCK = 1 + GROUPS  # the time on the jump clock, the clicks on the time clock
+SPREAD = 2 * (1 + GROUPS)  # one column: Σ over populations of the relative variance of their mean
+PLAIN_COLUMNS = SPREAD + 1
+
+# Rows of the sums over events, for each stage.
+WAITS, WAIT_SUM, WAIT_SQUARES, WAITS_LOWERING, DETECTED, CLICKS_LOWERING, DWELL = range(7)
+EVENT_ROWS = 7
+
+# Moments of (1, Re x*y, Im x*y, |y|²), for each point and stage: the upper triangle of a 4 × 4 matrix.
+MOMENTS = 10
+
+
+def lane_table(lanes: int) -> np.ndarray:
+    """A zeroed table for this many trajectories, aligned to a cache line."""
+    size = -(-lanes // WIDTH) * TILE
+    raw = np.zeros(size + 8)
+    start = -raw.ctypes.data % 64 // 8
+    return raw[start : start + size]

@@ -1,0 +1,83 @@
+"""Exponential, logarithm and sine on vectors, within a few ulp of libm.
+
+The coefficients are Chebyshev fits on the reduced ranges, made with mpmath.chebyfit.
+"""
+
+import math
+
+from trajsim.kernels.compiler import inline
+from trajsim.kernels.simd import as_bits, as_real, fma, maximum, nearest_integer, polynomial, where
+from trajsim.kernels.vectors import Bits, Real
+
+# exp is held above exp(FLOOR), so that squares and products of its results never become subnormal:
+# arithmetic on subnormal numbers is a hundred times slower.
+FLOOR = -170.0
+
+_ROUNDER = 1.5 * 2.0**52  # adding it rounds to an integer, which appears in the low bits
+_LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10  # n·high is exact
+_MANTISSA = 2**52 - 1
+_ONE, _SQRT_HALF, _TWO_TO_52 = 0x3FF0000000000000, 0x3FE6A09E667F3BCD, 0x4330000000000000
+
+# fmt: off
+_EXP = (  # (exp(r) - 1 - r) / r² for |r| ≤ ln(2)/2
+    0.5000000000000001, 0.16666666666666669, 0.04166666666662413, 0.008333333333330062,
+    0.0013888888917213717, 0.00019841269863053618, 2.4801521295954376e-05, 2.7557268459997064e-06,
+    2.7620088445409746e-07, 2.510038549551032e-08,
+)
+_LOG = (  # 2·(atanh(s)/s - 1) / s², in s², for |s| ≤ 3 - 2√2
+    0.666666666666667, 0.39999999999899505, 0.28571428625975487, 0.2222221113479508,
+    0.18182889125261723, 0.15331721600556042, 0.14616449685043406,
+)
+_SINPI = (  # sin(πr) / r, in r², for |r| ≤ 1/2
+    3.141592653589793, -5.167712780049969, 2.5501640398773007, -0.5992645293189447, 0.0821458865731029,
+    -0.007370430505916944, 0.0004662998161898394, -2.1903497074626018e-05, 7.697826768224191e-07,
+)
+# fmt: on
+
+
+@inline
+def exp_and_expm1(x: Real) -> tuple[Real, Real]:
+    """exp(x) and exp(x) - 1, for x below 700."""
+    x = maximum(x, FLOOR)
+    rounded = fma(x, 1 / math.log(2), _ROUNDER + 1023)
+    n = rounded - (_ROUNDER + 1023)
+    r = fma(n, -_LN2_LOW, fma(n, -_LN2_HIGH, x))
+    small = fma(r * r, polynomial(r, _EXP), r)
+    scale = as_real(as_bits(rounded) << 52)
+    return fma(scale, small, scale), fma(scale, small, scale - 1.0)
+
+
+@inline
+def log(x: Real) -> Real:
+    """ln(x) for a positive normal number."""
+    bits = as_bits(x) + (_ONE - _SQRT_HALF)
+    exponent = as_real((bits >> 52) | _TWO_TO_52) - (2.0**52 + 1023)
+    mantissa = as_real((bits & _MANTISSA) + _SQRT_HALF)
+    s = (mantissa - 1.0) / (mantissa + 1.0)
+    square = s * s
+    return fma(exponent, math.log(2), s * fma(square, polynomial(square, _LOG), 2.0))
+
+
+@inline
+def log_or_minus_infinity(x: Real) -> Real:
+    return where(x > 1e-300, log(x), -math.inf)
+
+
+@inline
+def half_turn(turns: Real) -> tuple[Real, Real]:
+    """sin(πr) and cos(πr), where r is `turns` less the nearest integer."""
+    r = turns - nearest_integer(turns)
+    rest = 0.5 - abs(r)
+    return r * polynomial(r * r, _SINPI), rest * polynomial(rest * rest, _SINPI)
+
+
+@inline
+def integer_bits(x: Real) -> Bits:
+    """A whole number below 2**52 as an integer."""
+    return as_bits(x + 2.0**52) & _MANTISSA
+
+
+@inline
+def unit_interval(bits: Bits) -> Real:
+    """The top 52 bits as a number strictly between 0 and 1."""
+    return as_real((bits >> 12) | _ONE) - (1 - 2.0**-53)
