@@ -1,0 +1,155 @@
+"""Exact means from the master equation of the qubit and its memory. The sampler never reads them.
+
+    dρ_k/dt = −G_k ρ_k − ρ_k G_k† + Σ J ρ_j J†,   over the channels that lead from j to k
+
+In a closed machine the infidelities m_k = ρ_k[1, 1] obey equations of their own, which hold their
+relative precision at any depth. Otherwise the precision is absolute.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.linalg import inv, pinv
+
+from trajsim.physics.machine import Machine
+
+_TRACE = np.eye(2).ravel()
+
+
+def _sandwiches(machine: Machine) -> np.ndarray:
+    """(K, C, 4, 4): ρ → JρJ† on row-major vectors."""
+    jumps = machine.jumps
+    return np.einsum("kcij,kclm->kciljm", jumps, jumps.conj()).reshape(*jumps.shape[:2], 4, 4)
+
+
+def _stage_maps(machine: Machine) -> tuple[np.ndarray, np.ndarray]:
+    """(K, 4, 4) each: the generator of a stage with its hidden events, and the map of its clicks."""
+    sandwiches = _sandwiches(machine)
+    drift = np.array([np.kron(g, np.eye(2)) + np.kron(np.eye(2), g.conj()) for g in machine.generators])
+    return sandwiches[:, ~machine.detected].sum(axis=1) - drift, sandwiches[:, machine.detected].sum(axis=1)
+
+
+def _cyclic(within: np.ndarray, onward: np.ndarray) -> np.ndarray:
+    """The matrix with blocks within[k] at (k, k) and onward[k] at (k + 1, k)."""
+    count, size = within.shape[:2]
+    matrix = np.zeros((count, size, count, size), within.dtype)
+    k = np.arange(count)
+    matrix[k, :, k] += within
+    matrix[(k + 1) % count, :, k] += onward
+    return matrix.reshape(count * size, count * size)
+
+
+def _infidelity_rows(machine: Machine) -> np.ndarray:
+    return np.einsum("ki,kj->kij", machine.misses, machine.misses.conj()).reshape(-1, 4)
+
+
+def _event_rows(machine: Machine) -> np.ndarray:
+    """(K, 4): the rate of all events as a function of ρ_k."""
+    return _TRACE @ _sandwiches(machine).sum(axis=1)
+
+
+def _in_stage(machine: Machine, block: np.ndarray, stage: int) -> np.ndarray:
+    return np.kron(np.eye(machine.stages)[stage], block.ravel())
+
+
+def _log(values: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        return np.log(np.maximum(np.real(values), 0))
+
+
+def _closed_rates(machine: Machine) -> tuple[np.ndarray, np.ndarray]:
+    """The rates at which m_k is lost, and at which it passes to m_{k+1}."""
+    passing = abs(machine.jumps[..., 1, 1]) ** 2
+    hidden, onward = passing[:, ~machine.detected].sum(axis=1), passing[:, machine.detected].sum(axis=1)
+    return machine.decay_rates[:, 1] - hidden, onward
+
+
+def _traps(machine: Machine) -> np.ndarray:
+    """(K,): the stage has a state from which no click ever comes."""
+    if machine.detected.all():
+        return machine.decay_rates.min(axis=1) == 0
+    return np.linalg.matrix_rank(_stage_maps(machine)[0]) < 4
+
+
+def _visits(
+    machine: Machine, rho: np.ndarray, stage: int, clicks: int
+) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """For each click: the stage it ends, ∫ρ dt over that stage, and the state after it."""
+    within, onward = _stage_maps(machine)
+    # The pseudo-inverse drops what is caught in a dark state, so the trace falls short by that much.
+    integrate = [
+        (pinv if trap else inv)(-matrix) for matrix, trap in zip(within, _traps(machine), strict=True)
+    ]
+    state = rho.ravel()
+    for k in (stage + np.arange(clicks)) % machine.stages:
+        dwell = integrate[k] @ state
+        state = onward[k] @ dwell
+        yield k, dwell, state
+
+
+def log_infidelity_by_click(machine: Machine, rho: np.ndarray, stage: int, clicks: int) -> np.ndarray:
+    """ln of the mean infidelity after 0, 1, ..., `clicks` clicks, from `rho` in the frame of `stage`."""
+    rows = _infidelity_rows(machine)
+    first = rows[stage] @ rho.ravel()
+    if machine.closed:
+        lost, onward = _closed_rates(machine)
+        factors = np.divide(onward, lost, out=np.zeros_like(lost), where=lost > 0)
+        return np.cumsum(_log(np.append(first, factors[(stage + np.arange(clicks)) % machine.stages])))
+    later = [rows[(k + 1) % machine.stages] @ state for k, _, state in _visits(machine, rho, stage, clicks)]
+    return _log(np.array([first, *later]))
+
+
+def log_infidelity_by_time(machine: Machine, rho: np.ndarray, stage: int, times: np.ndarray) -> np.ndarray:
+    """ln of the mean infidelity at non-decreasing times."""
+    from scipy.linalg import expm
+
+    rate = 0.0
+    if machine.closed:
+        lost, onward = _closed_rates(machine)
+        matrix = _cyclic(-lost[:, None, None], onward[:, None, None])
+        rate = -np.linalg.eigvals(matrix).real.max()  # factored out, so that nothing underflows
+        matrix += rate * np.eye(machine.stages)
+        state, readout = _in_stage(machine, rho[1, 1].real, stage), np.ones(machine.stages)
+    else:
+        matrix = _cyclic(*_stage_maps(machine))
+        state, readout = _in_stage(machine, rho, stage), _infidelity_rows(machine).ravel()
+    values, last_step, propagator = [], 0.0, np.eye(len(matrix))
+    for step in np.diff(times, prepend=0.0):
+        if step != last_step:
+            last_step, propagator = step, expm(matrix * step)
+        state = propagator @ state
+        values.append(readout @ state)
+    return _log(np.array(values)) - rate * times
+
+
+def events_by_click(machine: Machine, rho: np.ndarray, stage: int, clicks: int) -> tuple[float, float]:
+    """The mean number of events up to the last click, and the probability that this click ever comes."""
+    certain = not _traps(machine).any()
+    if certain and machine.detected.all():
+        return float(clicks), 1.0
+    rows, events, chance = _event_rows(machine), 0.0, 1.0
+    for k, dwell, state in _visits(machine, rho, stage, clicks):
+        events += (rows[k] @ dwell).real
+        chance = (_TRACE @ state).real
+    return float(events), 1.0 if certain else float(chance)
+
+
+def events_by_time(machine: Machine, rho: np.ndarray, stage: int, time: float) -> float:
+    """The mean number of events up to `time`."""
+    from scipy.linalg import expm
+
+    counting = np.pad(_cyclic(*_stage_maps(machine)), (0, 1))
+    counting[-1, :-1] = _event_rows(machine).ravel()
+    return float((expm(counting * time)[-1, :-1] @ _in_stage(machine, rho, stage)).real)
+
+
+def long_time_infidelity(machine: Machine) -> float | None:
+    """The mean infidelity in the steady state of qubit and memory, or None if that is not unique."""
+    if machine.closed and machine.decay_rates.min() > 0:
+        return 0.0
+    matrix = _cyclic(*_stage_maps(machine))
+    matrix[0] = np.tile(_TRACE, machine.stages) * abs(matrix).max()  # the rows are dependent: fix the trace
+    if np.linalg.cond(matrix) > 1e15:
+        return None
+    state = np.linalg.solve(matrix, np.eye(len(matrix))[0] * matrix[0, 0])
+    return max(float((_infidelity_rows(machine).ravel() @ state).real), 0.0)
