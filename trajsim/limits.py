@@ -1,0 +1,9 @@
+"""The largest inputs that trajsim accepts. All lie well above real use."""
+
+POINTS = 100_001  # clicks or times at which a run reports, splitting's own times included
+STAGES = 64
+CHANNELS = 64  # of one stage, those of imperfections included
+EVENTS = 10_000_000  # expected in one trajectory
+TRAJECTORIES = 10**15
+THREADS = 4096
+PHASE = 1e15  # the last time × the fastest frequency; beyond it a float holds no phase
