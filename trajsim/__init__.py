@@ -11,11 +11,48 @@ from trajsim._version import __version__
 from trajsim.errors import InputError
 
 if TYPE_CHECKING:
-    pass
+    from trajsim.physics.find import find_schemes
+    from trajsim.physics.floor import infidelity_floor, rank_schemes
+    from trajsim.physics.imperfections import Imperfections
+    from trajsim.physics.monitor import Monitor
+    from trajsim.physics.qubit import Qubit, resonance_fluorescence
+    from trajsim.physics.scheme import Scheme
+    from trajsim.rate_sweep import sweep_rates
+    from trajsim.results.run import Run
+    from trajsim.results.trajectory import replay
+    from trajsim.simulation import simulate
 
-_HOMES: dict[str, str] = {}
+_HOMES = {
+    "Imperfections": "physics.imperfections",
+    "Monitor": "physics.monitor",
+    "Qubit": "physics.qubit",
+    "Run": "results.run",
+    "Scheme": "physics.scheme",
+    "find_schemes": "physics.find",
+    "infidelity_floor": "physics.floor",
+    "rank_schemes": "physics.floor",
+    "replay": "results.trajectory",
+    "resonance_fluorescence": "physics.qubit",
+    "simulate": "simulation",
+    "sweep_rates": "rate_sweep",
+}
 
-__all__ = ["InputError", "__version__"]
+__all__ = [
+    "Imperfections",
+    "InputError",
+    "Monitor",
+    "Qubit",
+    "Run",
+    "Scheme",
+    "__version__",
+    "find_schemes",
+    "infidelity_floor",
+    "rank_schemes",
+    "replay",
+    "resonance_fluorescence",
+    "simulate",
+    "sweep_rates",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -1,0 +1,105 @@
+"""All five rates, measured over a range of models, schemes and initial states."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from trajsim.errors import InputError
+from trajsim.physics.arrays import shown
+from trajsim.physics.imperfections import Imperfections
+from trajsim.physics.machine import build_machine
+from trajsim.physics.prediction import log_infidelity_by_time
+from trajsim.physics.scheme import Scheme
+from trajsim.physics.states import Initial, as_initial
+from trajsim.results.rates import Rates
+from trajsim.sampling.spec import make_spec
+from trajsim.simulation import simulate
+from trajsim.tables import Table, Tabular, plain
+
+
+@dataclass(frozen=True)
+class RateRow:
+    epsilon: float | None  # None for a qubit given by matrices
+    scheme: str
+    initial: str
+    seed: int
+    rates: Rates
+
+    def to_dict(self) -> dict[str, Any]:
+        """Flat, with the columns C, C_stderr, C_predicted, C_reason, R, ..."""
+        flat = {name: value for name, value in vars(self).items() if name != "rates"}
+        for name, rate in vars(self.rates).items():
+            flat |= {name if key == "value" else f"{name}_{key}": value for key, value in vars(rate).items()}
+        return flat
+
+
+@dataclass(frozen=True, repr=False)
+class RateSweep(Tabular):
+    """Each of the `rows` has `epsilon`, `scheme`, `initial`, `seed` and `rates`."""
+
+    rows: list[RateRow]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"rows": plain([row.to_dict() for row in self.rows])}
+
+    def _table(self) -> Table:
+        lines = [
+            ["-" if row.epsilon is None else f"{row.epsilon:g}", row.scheme, row.initial, *cells]
+            for row in self.rows
+            for cells in row.rates._table().rows
+        ]
+        return Table("", ["eps", "scheme", "initial", *self.rows[0].rates._table().header], lines)
+
+
+def sweep_rates(
+    schemes: Iterable[Scheme] | Scheme,
+    initials: Iterable[Any] = ("excited",),
+    *,
+    trajectories: int = 2**18,
+    cycles: int = 12,
+    seed: int | None = None,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> RateSweep:
+    """Measure C, R, R1, mean_rate and typical_rate of each scheme from each start.
+
+    A row takes two splitting runs, one on each clock. Row n has the seed `seed + n`.
+    """
+    chosen = [schemes] if isinstance(schemes, Scheme) else list(schemes)
+    starts = [initials] if isinstance(initials, str) else list(initials)
+    if not (chosen and starts and all(isinstance(scheme, Scheme) for scheme in chosen)):
+        raise InputError(
+            f"give at least one Scheme and one initial state, but got {shown(chosen)} and {shown(starts)}"
+        )
+    cases = [(scheme, as_initial(start, scheme.qubit)) for scheme in chosen for start in starts]
+    first_seed = make_spec(chosen[0], trajectories=trajectories, cycles=cycles, seed=seed).seed
+    rows = []
+    for n, (scheme, start) in enumerate(
+        tqdm(cases, unit="row", disable=None if progress is None else not progress)
+    ):
+        own_seed = (first_seed + n) % 2**64
+        shared: dict[str, Any] = {
+            "initial": start,
+            "trajectories": trajectories,
+            "seed": own_seed,
+            "threads": threads,
+        }
+        shared |= {"estimator": "splitting", "keep": 0, "progress": False}
+        by_time = simulate(scheme, times=_times(scheme, start), **shared).rates()
+        rates = replace(simulate(scheme, cycles=cycles, **shared).rates(), mean_rate=by_time.mean_rate)
+        rows.append(RateRow(scheme.qubit.epsilon, scheme.name, start.label, own_seed, rates))
+    return RateSweep(rows)
+
+
+def _times(scheme: Scheme, start: Initial) -> np.ndarray:
+    """A grid long enough for the slowest mode to stand out, to 0.3%. Only its length uses the exact curve."""
+    machine = build_machine(scheme, Imperfections())
+    for span in 16 * 2 ** np.arange(7):
+        times = np.linspace(0, span / machine.decay_rates.max(), 9)
+        logs = log_infidelity_by_time(machine, machine.start_density(start, 0), 0, times)
+        if np.isneginf(logs[0]) or abs((logs[4] - logs[8]) / (times[4] * scheme.mean_rate) - 1) < 0.003:
+            break
+    return times

@@ -1,0 +1,182 @@
+"""Convergence rates measured from a run, with errors from the jackknife over its groups."""
+
+import math
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from trajsim.kernels import layout as at
+from trajsim.physics.scheme import Scheme
+from trajsim.results.estimates import jackknife, leave_one_out
+from trajsim.sampling.spec import Spec
+from trajsim.sampling.tally import Tally
+from trajsim.tables import Table, Tabular, plain
+
+NAMES = ("C", "R", "R1", "mean_rate", "typical_rate")
+
+_ROUNDING = 1e-10  # the least relative error, for rates that hardly fluctuate
+_UNSETTLED = 0.1  # a late-time rate that may still be off by this share is not given
+
+
+@dataclass(frozen=True)
+class Rate:
+    """If the run cannot give the rate, `value` and `stderr` are NaN and `reason` says why."""
+
+    value: float
+    stderr: float
+    predicted: float
+    reason: str | None = None
+
+    @property
+    def available(self) -> bool:
+        return self.reason is None
+
+    def _cells(self) -> list[str]:
+        predicted = "-" if math.isnan(self.predicted) else f"{self.predicted:.6g}"
+        if not self.available:
+            return ["-", "-", predicted, ""]
+        sigmas = (self.value - self.predicted) / self.stderr
+        return [f"{self.value:.6g}", f"{self.stderr:.2g}", predicted, f"{sigmas:+.1f}"]
+
+
+@dataclass(frozen=True, repr=False)
+class Rates(Tabular):
+    """C is the factor on the mean infidelity per cycle. The others are rates per unit time."""
+
+    C: Rate
+    R: Rate
+    R1: Rate
+    mean_rate: Rate
+    typical_rate: Rate
+
+    def to_dict(self) -> dict[str, Any]:
+        return dict(plain(asdict(self)))
+
+    def _table(self) -> Table:
+        rows = [[name, *rate._cells(), rate.reason or ""] for name, rate in vars(self).items()]
+        return Table("", ["rate", "measured", "stderr", "predicted", "sigmas", ""], rows)
+
+
+class _Unavailable(Exception):
+    """The reason why a run cannot give a rate."""
+
+
+def measure(
+    spec: Spec, tally: Tally, rows: np.ndarray, resolved: np.ndarray, log_predicted: np.ndarray, closed: bool
+) -> Rates:
+    """`rows` are the places of the run's points in the tally, and `resolved` is the verdict's mask."""
+    scheme = spec.monitor
+    if not (isinstance(scheme, Scheme) and closed):
+        reason = "only an ideal scheme converges; otherwise see infidelity_floor"
+        return Rates(*[Rate(math.nan, math.nan, math.nan, reason)] * len(NAMES))
+    curves = _Curves(spec, tally, rows, resolved)
+
+    def rate(predicted: float, estimator: Callable[[], tuple[float, float]]) -> Rate:
+        try:
+            if np.count_nonzero(tally.plain_sizes) < at.GROUPS:
+                raise _Unavailable(f"needs at least {at.GROUPS} trajectories")
+            if np.isneginf(log_predicted[0]):
+                raise _Unavailable("the start is on target, so nothing converges")
+            with np.errstate(divide="ignore", invalid="ignore"):
+                value, stderr = estimator()
+        except _Unavailable as reason:
+            return Rate(math.nan, math.nan, predicted, str(reason))
+        return Rate(float(value), math.hypot(stderr, _ROUNDING * value), predicted)
+
+    return Rates(
+        rate(scheme.C, curves.C),
+        rate(scheme.R, curves.R),
+        rate(scheme.R1(spec.initial, spec.stage), curves.R1),
+        rate(scheme.mean_rate, lambda: curves.mean_rate(-log_predicted - scheme.mean_rate * spec.grid)),
+        rate(scheme.typical_rate, curves.typical_rate),
+    )
+
+
+class _Curves:
+    """Means at whole cycles or distinct times, as (points, 1 + GROUPS) jackknife replicas."""
+
+    def __init__(self, spec: Spec, tally: Tally, rows: np.ndarray, resolved: np.ndarray) -> None:
+        self.spec, self.tally = spec, tally
+        self.points = np.unique(rows, return_index=True)[1][:: 1 if spec.timed else spec.monitor.stages]
+        self.axis = spec.grid[self.points]
+        self.usable = int(np.logical_and.accumulate(resolved[self.points]).sum())
+        scaled, sums = tally.scaled[rows[self.points]], tally.plain[rows[self.points]]
+
+        def plain_mean(column: int) -> np.ndarray:
+            return leave_one_out(sums[:, column + 1 : column + 1 + at.GROUPS], tally.plain_sizes)
+
+        with np.errstate(divide="ignore", invalid="ignore"):
+            self.log_mean = scaled[:, [at.SHIFT]] + np.log(leave_one_out(scaled[:, at.SCALED :], tally.sizes))
+        self.mean_log = plain_mean(at.LOGS)
+        self.time = self.axis[:, None] if spec.timed else plain_mean(at.OTHER_CLOCK)
+
+    def _remedy(self) -> str:
+        return "use more trajectories" if self.spec.splitting else "use splitting"
+
+    def _decay_per_cycle(self) -> np.ndarray:
+        """-ln C. Plain averaging is most precise over the first cycle, splitting over all of them."""
+        if self.spec.timed:
+            raise _Unavailable("needs the jump clock (cycles)")
+        if self.usable < 2:
+            raise _Unavailable(f"the first cycle is not resolved; {self._remedy()}")
+        cycle = self.usable - 1 if self.spec.splitting else 1
+        return (self.log_mean[0] - self.log_mean[cycle]) / cycle
+
+    def _window(self, count: int, least: int) -> list[int]:
+        """Among the first `count` points: those a quarter and half of the way, and the last."""
+        if count < least:
+            raise _Unavailable(f"needs at least {least} points in time or whole cycles")
+        half = min(max(int(np.searchsorted(self.axis, self.axis[count - 1] / 2)), least - 2), count - 2)
+        return [max(min(int(np.searchsorted(self.axis, self.axis[half] / 2)), half - 1), 0), half, count - 1]
+
+    def _late_slope(self, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, float]:
+        """dy/dx over the second half of the run, and how far it moved from the quarter before, less noise."""
+        window = self._window(len(self.axis), 3)
+        earlier, late = np.diff(y[window], axis=0) / np.diff(x[window], axis=0)
+        change, noise = jackknife(late / earlier - 1, self.tally.plain_sizes)
+        return late, math.sqrt(max(change**2 - noise**2, 0))
+
+    def _settled(self, value: Any, stderr: Any, drift: float) -> tuple[float, float]:
+        if not drift < _UNSETTLED:
+            longer = self._remedy() if self.usable < len(self.axis) and self.spec.timed else "run for longer"
+            raise _Unavailable(f"has not settled to its late-time value; {longer}")
+        return value, math.hypot(stderr, drift * value)
+
+    def _per_time(self, decay: np.ndarray, duration: np.ndarray) -> tuple[Any, Any]:
+        if not self.spec.splitting:
+            return jackknife(decay / duration, self.tally.sizes)
+        # The durations come from other trajectories than C, so the errors are independent.
+        top, bottom = jackknife(decay, self.tally.sizes), jackknife(duration, self.tally.plain_sizes)
+        value = top.value / bottom.value
+        return value, value * math.hypot(top.stderr / top.value, bottom.stderr / bottom.value)
+
+    def C(self) -> tuple[Any, Any]:
+        return jackknife(np.exp(-self._decay_per_cycle()), self.tally.sizes)
+
+    def R(self) -> tuple[float, float]:
+        decay = self._decay_per_cycle()
+        duration, drift = self._late_slope(self.time, np.arange(len(self.axis))[:, None])
+        return self._settled(*self._per_time(decay, duration), drift)
+
+    def R1(self) -> tuple[Any, Any]:
+        return self._per_time(self._decay_per_cycle(), self.time[1])
+
+    def typical_rate(self) -> tuple[float, float]:
+        if not np.isfinite(self.mean_log).all():
+            raise _Unavailable("some trajectories are exactly on target, so the mean logarithm is infinite")
+        slope, drift = self._late_slope(-self.mean_log, self.time)
+        return self._settled(*jackknife(slope, self.tally.plain_sizes), drift)
+
+    def mean_rate(self, transient: np.ndarray) -> tuple[float, float]:
+        """A slow mode can hide from every sample, so the exact curve's `transient` bounds the drift."""
+        if not self.spec.timed:
+            raise _Unavailable("needs the time clock (times)")
+        if self.usable < min(2, len(self.axis)):
+            raise _Unavailable(f"too few points are resolved; {self._remedy()}")
+        _, first, last = self._window(self.usable, 2)
+        span = self.axis[last] - self.axis[first]
+        value, stderr = jackknife((self.log_mean[first] - self.log_mean[last]) / span, self.tally.sizes)
+        bias = (transient[self.points[last]] - transient[self.points[first]]) / span
+        return self._settled(value, stderr, abs(bias / value))

@@ -1,0 +1,119 @@
+"""The check of the measured mean infidelity against the exact one. docs/statistics.md gives the reasoning."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from trajsim.results.estimates import Estimate
+from trajsim.results.point_table import point_table
+from trajsim.results.summary import Summary
+from trajsim.sampling.spec import Spec
+from trajsim.tables import Table, Tabular, plain
+
+_FALSE_ALARM = 1e-3  # for a whole run, shared equally among its points
+_UNSEEN = 12  # events that are expected this often all stay away with probability 6e-6
+_PLAIN_SAMPLES = 200  # effective trajectories that resolve a point
+_GROUP_SAMPLES = 20  # effective groups of populations, of 32
+_SPREAD = 3.0
+_RELATIVE_ROUNDING = 1e-9
+_ABSOLUTE_ROUNDING = 1e-14  # of the prediction, where it is not held as a logarithm
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Verdict(Tabular):
+    """`status` is "pass", "fail" or "unresolved".
+
+    `resolved` and `failed` are masks over the run's points, `deviation` is measured minus predicted in
+    standard errors, and `depth` is the last jump or time that is resolved, or None.
+    """
+
+    status: str
+    resolved: np.ndarray
+    failed: np.ndarray
+    deviation: np.ndarray
+    depth: float | None
+    message: str
+    _spec: Spec
+    _summary: Summary
+
+    def to_dict(self) -> dict[str, Any]:
+        return dict(plain({name: value for name, value in vars(self).items() if name[0] != "_"}))
+
+    def _table(self) -> Table:
+        return self._with_columns({})
+
+    def _with_columns(self, extra: Mapping[str, Estimate]) -> Table:
+        marks = np.where(self.failed, "FAIL", np.where(self.resolved, "ok", "unresolved"))
+        table = point_table(self._spec, self._summary, self.deviation, marks, extra)
+        return replace(table, notes=[*table.notes, *self.message.splitlines()])
+
+
+def well_sampled(summary: Summary, splitting: bool) -> np.ndarray:
+    """The points whose mean rests on enough samples for its error bar to hold. Needs no prediction."""
+    if splitting:
+        return (summary.effective_samples >= _GROUP_SAMPLES) & (summary.spread <= _SPREAD)
+    return summary.effective_samples >= _PLAIN_SAMPLES
+
+
+def judge(spec: Spec, summary: Summary, trajectories: int, closed: bool, caveats: list[str]) -> Verdict:
+    """`closed` says that the prediction has full relative precision."""
+    measured, predicted = summary.log_infidelity, summary.log_predicted
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        # Everything below is in units of the larger of the two means.
+        unit = np.maximum(np.maximum(measured, predicted), -1e300)
+        mean = np.exp(measured - unit)
+        difference, stderr = mean - np.exp(predicted - unit), mean * summary.relative_stderr
+        rounding = _RELATIVE_ROUNDING + (0 if closed else _ABSOLUTE_ROUNDING * np.exp(-unit))
+        allowed = _threshold(len(unit), spec.splitting) * stderr + rounding
+        # Trajectories that were not drawn can raise the mean by much, but lower it only by their share.
+        unseen = _UNSEEN * np.where(
+            difference < 0, np.exp(summary.log_unseen - unit), 1 / max(trajectories, 1)
+        )
+        deviation = np.where(abs(difference) <= rounding, 0.0, difference / stderr)
+
+        sampled = well_sampled(summary, spec.splitting)
+        if not spec.splitting:  # a variable between 0 and 1 has no more variance than mean
+            sampled |= trajectories * np.exp(predicted) >= _PLAIN_SAMPLES
+    # A start on target has no tail to miss.
+    sampled |= closed & np.isneginf(predicted) & (trajectories > 1)
+    failed = sampled & (abs(difference) > allowed + unseen)
+    resolved = failed | (sampled & (abs(difference) <= allowed))
+
+    later = resolved & (spec.grid > 0)
+    status = "fail" if failed.any() else "pass" if later.any() else "unresolved"
+    depth = spec.grid[later][-1].item() if later.any() else None
+    message = "\n".join([*caveats, _message(spec, status, resolved, failed, depth)])
+    return Verdict(status, resolved, failed, deviation, depth, message, spec, summary)
+
+
+def _threshold(points: int, splitting: bool) -> float:
+    """In standard errors. Those of splitting come from 32 groups, so they follow Student's t."""
+    z = NormalDist().inv_cdf(1 - _FALSE_ALARM / (2 * points))
+    freedom = _GROUP_SAMPLES if splitting else _PLAIN_SAMPLES
+    return z + (z**3 + z) / (4 * freedom) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * freedom**2)
+
+
+def _place(spec: Spec, point: float) -> str:
+    if spec.timed:
+        return f"t = {point:g}"
+    return f"jump {point} (cycle {point / spec.monitor.stages:.6g})"
+
+
+def _message(spec: Spec, status: str, resolved: np.ndarray, failed: np.ndarray, depth: float | None) -> str:
+    if spec.monitor.targets is None:
+        return "UNRESOLVED: the monitor has no target states, so there is no infidelity to check."
+    if status == "fail":
+        first = _place(spec, spec.grid[failed][0])
+        return (
+            f"FAIL: {failed.sum()} of {len(failed)} points contradict the prediction, the first at {first}."
+        )
+    remedy = "use more trajectories" if spec.splitting else "use splitting (--estimator splitting)"
+    if depth is None:
+        return f"UNRESOLVED: no point after the start has enough samples; {remedy}."
+    message = f"PASS: all {resolved.sum()} resolved points agree, down to {_place(spec, depth)}."
+    if not resolved.all():
+        message += f"\n{(~resolved).sum()} points rest on trajectories too rare to sample; {remedy}."
+    return message
