@@ -9,7 +9,6 @@ relative precision at any depth. Otherwise the precision is absolute.
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.linalg import inv, pinv
 
 from trajsim.physics.machine import Machine
 
@@ -71,17 +70,27 @@ def _traps(machine: Machine) -> np.ndarray:
     return np.linalg.matrix_rank(_stage_maps(machine)[0]) < 4
 
 
+def _integral_until_trapped(matrix: np.ndarray) -> np.ndarray:
+    """∫exp(matrix·t)dt on the part that decays. What ends in a dark state is dropped from the trace."""
+    left, sizes, right = np.linalg.svd(matrix)
+    null = sizes <= 1e-14 * sizes[0]
+    left, right = left[:, null].conj().T, right[null].conj().T
+    trapped = right @ np.linalg.solve(left @ right, left)
+    return np.linalg.solve(trapped * (sizes[0] or 1) - matrix, np.eye(4) - trapped)
+
+
 def _visits(
     machine: Machine, rho: np.ndarray, stage: int, clicks: int
 ) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
     """For each click: the stage it ends, ∫ρ dt over that stage, and the state after it."""
     within, onward = _stage_maps(machine)
-    # The pseudo-inverse drops what is caught in a dark state, so the trace falls short by that much.
     integrate = [
-        (pinv if trap else inv)(-matrix) for matrix, trap in zip(within, _traps(machine), strict=True)
+        _integral_until_trapped(matrix) if trap else -np.linalg.inv(matrix)
+        for matrix, trap in zip(within, _traps(machine), strict=True)
     ]
     state = rho.ravel()
-    for k in (stage + np.arange(clicks)) % machine.stages:
+    for click in range(clicks):
+        k = (stage + click) % machine.stages
         dwell = integrate[k] @ state
         state = onward[k] @ dwell
         yield k, dwell, state

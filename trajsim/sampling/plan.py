@@ -78,7 +78,7 @@ def _expected_events(spec: Spec, machine: Machine) -> float:
     if spec.timed:
         longest = limits.PHASE / max(abs(machine.generators).max(), 1e-100)
         if end > longest:
-            raise InputError(f"times ends at {end:g}, past this model's limit of {longest:.3g}. End earlier")
+            raise InputError(f"times ends at {end:g}, past the limit of {longest:.3g}. End earlier")
         events = prediction.events_by_time(machine, rho, spec.stage, end)
     else:
         events, chance = prediction.events_by_click(machine, rho, spec.stage, end)

@@ -1,0 +1,110 @@
+"""Trajectory by trajectory, against `expm` and `brentq` fed the same random numbers."""
+
+import math
+
+import numpy as np
+import pytest
+import reference
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from reference import NAMES, distance, scheme
+
+import trajsim as ts
+from trajsim.physics.machine import build_machine
+
+TOLERANCE = 1e-9
+EPSILON_0 = math.sqrt(math.sqrt(5) - 2) / 2
+KET = np.array([0.6, 0.8j * np.exp(0.3j)])
+
+
+def compare(monitor, stage=0, flaws=None, trajectories=6, cycles=3, seed=5):
+    """In the laboratory basis: the reference shares nothing with the kernel but the model."""
+    run = ts.simulate(
+        monitor, KET, stage=stage, trajectories=trajectories, cycles=cycles, seed=seed, imperfections=flaws
+    )
+    stages = reference.with_generators(reference.laboratory(monitor, flaws))
+    for index, kept in enumerate(run.records):
+        waits, channels, after, befores, states = reference.trajectory(
+            stages, KET, stage, seed, index, len(kept.wait)
+        )
+        np.testing.assert_allclose(kept.wait, waits, rtol=TOLERANCE)
+        np.testing.assert_allclose(kept.time, np.cumsum(waits), rtol=TOLERANCE)
+        assert np.array_equal(kept.channel, channels)
+        assert np.array_equal(kept.stage, after)
+        assert kept.detected.sum() == cycles * monitor.stages
+        assert distance(kept.state, states).max() < TOLERANCE
+        if monitor.targets is not None:
+            before = distance(befores, monitor.targets[np.append(stage, after[:-1])])
+            np.testing.assert_allclose(np.sqrt(kept.infidelity_before), before, atol=TOLERANCE, rtol=0)
+            missed = distance(states, monitor.targets[after])
+            np.testing.assert_allclose(np.sqrt(kept.infidelity_after), missed, atol=TOLERANCE, rtol=0)
+
+
+@pytest.mark.parametrize("stage", [0, 1])
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(("epsilon", "gamma"), [(0.1, 1), (0.25, 1), (-0.2, 1), (0.1, 1e9), (0.1, 1e-9)])
+def test_the_three_schemes(name, stage, epsilon, gamma):
+    compare(scheme(name, epsilon, gamma), stage)
+
+
+@pytest.mark.parametrize("stage", [0, 1])
+@pytest.mark.parametrize("offset", [0, 1e-15, -1e-12, 1e-9, -1e-6, 1e-3])
+def test_at_and_beside_the_exceptional_point(offset, stage):
+    compare(scheme("nu+", EPSILON_0 + offset), stage)
+
+
+@pytest.mark.parametrize("stage", [0, 1])
+@pytest.mark.parametrize(("name", "epsilon"), [("half", 100), ("half", 1e-3), ("nu+", 1e-3)])
+def test_strong_and_weak_driving(name, epsilon, stage):
+    compare(scheme(name, epsilon), stage)
+
+
+@pytest.mark.parametrize("stage", [0, 1])
+@pytest.mark.parametrize(("name", "epsilon"), [("nu-", 1e-3), ("nu-", 0.1), ("half", 0.1), ("nu+", 0.1)])
+def test_small_rates_and_infidelities_in_the_stage_frames(name, epsilon, stage):
+    """A click rate of 1e-12 and an infidelity of 1e-40 are lost to rounding in the laboratory basis."""
+    monitor = scheme(name, epsilon)
+    machine = build_machine(monitor, ts.Imperfections())
+    stages = [(g, [(jumps[0], True)]) for g, jumps in zip(machine.generators, machine.jumps, strict=True)]
+    ket = machine.frames[stage].conj().T @ KET
+    run = ts.simulate(monitor, KET, stage=stage, trajectories=4, cycles=12, seed=2)
+    for index, kept in enumerate(run.records):
+        waits, _, after, _, states = reference.trajectory(stages, ket, stage, 2, index, 24)
+        np.testing.assert_allclose(kept.wait, waits, rtol=TOLERANCE)
+        np.testing.assert_allclose(kept.infidelity_after, abs(states[:, 1]) ** 2, rtol=TOLERANCE, atol=1e-90)
+
+        # Beyond the range of a float: y only decays and is rescaled, by factors that the reference knows.
+        k = np.append(stage, after[:-1])
+        kets = np.vstack([ket, states[:-1]])
+        images = [
+            j[0] @ reference.expm(-g * t) @ v
+            for g, j, t, v in zip(machine.generators[k], machine.jumps[k], waits, kets, strict=True)
+        ]
+        gains = 2 * np.log(abs(machine.jumps[k, 0, 1, 1]) / np.linalg.norm(images, axis=1))
+        logs = 2 * np.log(abs(ket[1])) + np.cumsum(gains - machine.decay_rates[k, 1] * waits)
+        np.testing.assert_allclose(kept.log_infidelity_after, logs, rtol=TOLERANCE, atol=TOLERANCE)
+
+
+@pytest.mark.parametrize("index", range(8))
+def test_three_states(index):
+    compare(scheme(index, 0.15, states=3), stage=index % 3, trajectories=3, cycles=2)
+
+
+@pytest.mark.parametrize("epsilon", [0.1, 0.5, 0.5 + 1e-9, 3, 100])
+def test_direct_detection(epsilon):
+    compare(ts.Monitor(ts.resonance_fluorescence(epsilon)), trajectories=20)
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_every_imperfection_at_once(name):
+    flaws = ts.Imperfections(0.8, 0.02, 0.05, -0.1, 0.03, unmonitored=[0.1 * reference.SIGMA.T])
+    compare(scheme(name, 0.2), flaws=flaws, cycles=2)
+
+
+@settings(derandomize=True, deadline=None, max_examples=40)
+@given(seed=st.integers(0, 2**64 - 1), channels=st.integers(1, 3))
+def test_random_qubits(seed, channels):
+    rng = np.random.default_rng(seed)
+    h, *operators = rng.normal(size=(channels + 1, 2, 2)) + 1j * rng.normal(size=(channels + 1, 2, 2))
+    schemes = ts.find_schemes(ts.Qubit((h + h.conj().T) * 10 ** rng.uniform(-2, 0.5), operators))
+    compare(schemes[seed % len(schemes)], stage=seed % 2, trajectories=2, seed=seed)
