@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from trajsim.results.run import Run
     from trajsim.results.trajectory import replay
     from trajsim.simulation import simulate
+    from trajsim.storage.loading import load
 
 _HOMES = {
     "Imperfections": "physics.imperfections",
@@ -30,6 +31,7 @@ _HOMES = {
     "Scheme": "physics.scheme",
     "find_schemes": "physics.find",
     "infidelity_floor": "physics.floor",
+    "load": "storage.loading",
     "rank_schemes": "physics.floor",
     "replay": "results.trajectory",
     "resonance_fluorescence": "physics.qubit",
@@ -47,6 +49,7 @@ __all__ = [
     "__version__",
     "find_schemes",
     "infidelity_floor",
+    "load",
     "rank_schemes",
     "replay",
     "resonance_fluorescence",

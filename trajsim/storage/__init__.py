@@ -1,0 +1,1 @@
+"""Result files: writing them so that nothing is lost, resuming, loading and merging."""

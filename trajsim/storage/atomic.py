@@ -1,0 +1,80 @@
+"""Writing a file so that, whatever happens, it holds either all of the old content or all of the new."""
+
+import os
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from trajsim.errors import InputError
+
+
+class WriteError(InputError):
+    """A file cannot be written: its place is not writable, or the disk is full."""
+
+
+def as_path(value: Any, name: str) -> Path:
+    """An absolute path with links followed, so that a file has one name whatever the working folder."""
+    text = os.fspath(value) if isinstance(value, str | os.PathLike) else None
+    if not isinstance(text, str) or not text or "\0" in text:
+        raise InputError(f"{name} must be the path of a file, such as 'runs/half.h5', but got {value!r}")
+    return Path(os.path.realpath(os.path.expanduser(text)))
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Report the system's errors as a WriteError about `path`."""
+    try:
+        yield
+    except OSError as error:
+        reason = error.strerror or str(error)
+        if isinstance(error, FileExistsError | NotADirectoryError):
+            reason = "one of its folders is a file"
+        raise WriteError(f"cannot write {path}: {reason}. Make room or choose another path") from error
+
+
+def prepare_place(path: Path) -> None:
+    """Make the parent folders, and refuse to replace a folder, a device or a write-protected file."""
+    with writing(path):
+        if path.exists() and not path.is_file():
+            kind = "a folder" if path.is_dir() else "not a regular file"
+            raise WriteError(f"cannot write {path}: it is {kind}. Give the name of a file")
+        if path.exists() and not os.access(path, os.W_OK):
+            raise WriteError(f"cannot write {path}: it is write-protected. Choose another path")
+        path.parent.mkdir(parents=True, exist_ok=True)
+
+
+def sync(file: BinaryIO) -> None:
+    file.flush()
+    os.fsync(file.fileno())
+
+
+@contextmanager
+def replacing(path: Path, temporary: Path) -> Iterator[BinaryIO]:
+    """Write to `temporary`, which becomes `path` if the block ends well and is removed otherwise."""
+    try:
+        with temporary.open("wb") as file:
+            yield file
+            sync(file)
+        with suppress(OSError):
+            shutil.copymode(path, temporary)
+        os.replace(temporary, path)
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+    with suppress(OSError):  # not every system can sync a folder
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def write_atomically(path: str | os.PathLike[str], data: bytes) -> None:
+    """Create or replace a file, and its folders. Raises InputError if that cannot be done."""
+    target = as_path(path, "out")
+    prepare_place(target)
+    with writing(target), replacing(target, target.with_name(f".{secrets.token_hex(8)}.tmp")) as file:
+        file.write(data)

@@ -1,0 +1,36 @@
+"""`load`: the run at a path, finished or not."""
+
+import os
+from pathlib import Path
+
+from trajsim.errors import InputError
+from trajsim.results.run import Run
+from trajsim.storage.atomic import as_path
+from trajsim.storage.columns import identity, work_folder
+from trajsim.storage.result_file import read_result
+
+
+def checkpoint_file(path: Path) -> Path:
+    return work_folder(path) / "checkpoint"
+
+
+def load(path: str | os.PathLike[str]) -> Run:
+    """The Run that `simulate(..., out=path)` or `merge` wrote.
+
+    A run that was killed, or is still going, is read from its last checkpoint and is `partial`. Records
+    beyond a few megabytes are read only as they are asked for. No file stays open, and no lock is taken.
+    """
+    target = as_path(path, "path")
+    # In this order, because a run that ends writes its file first and removes its checkpoint afterwards.
+    checkpoint, result = read_result(checkpoint_file(target), target), None
+    if checkpoint is None or (target.exists() and target.stat().st_size):
+        result = read_result(target, target)
+    if checkpoint and (result is None or _continues(checkpoint.run, result.run)):
+        return checkpoint.run
+    if result is None:
+        raise InputError(f"{os.fspath(path)} does not exist. Give the path of a result, such as runs/half.h5")
+    return result.run
+
+
+def _continues(later: Run, earlier: Run) -> bool:
+    return identity(later._spec) == identity(earlier._spec) and later.trajectories > earlier.trajectories
