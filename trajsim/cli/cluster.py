@@ -1,0 +1,28 @@
+"""The connection to a Dask scheduler."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from trajsim.errors import InputError, import_extra
+
+_PATIENCE = 5  # seconds to wait for the scheduler
+
+
+@contextlib.contextmanager
+def connect(address: str, note: Callable[[str], None]) -> Iterator[Any]:
+    """A Dask client, closed on leaving."""
+    distributed = import_extra("distributed", "cluster", "--scheduler")
+    try:
+        client = distributed.Client(address, timeout=_PATIENCE, set_as_default=False)
+    except OSError:
+        raise InputError(
+            f"no Dask scheduler answered at {address} within {_PATIENCE} s. "
+            "Start one with 'dask scheduler', and give the address that it prints"
+        ) from None
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise InputError(f"cannot use the scheduler {address!r} ({error}). Give tcp://HOST:PORT") from None
+    with contextlib.closing(client):
+        if not client.nthreads():
+            note(f"the scheduler has no workers yet. Waiting for 'dask worker {address}'")
+        yield client

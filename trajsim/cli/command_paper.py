@@ -1,0 +1,12 @@
+"""`trajsim paper`."""
+
+from trajsim.cli import streams
+from trajsim.cli.settings import Request
+from trajsim.paper import reproduce
+
+
+def execute(request: Request) -> int:
+    settings = request.settings()
+    report = reproduce(settings["out"], **settings.among(["seed", "threads"]), progress=not settings["quiet"])
+    streams.show(report, settings["json"])
+    return 0

@@ -1,0 +1,27 @@
+"""`trajsim plot`."""
+
+from pathlib import Path
+
+import trajsim
+from trajsim import rate_files
+from trajsim.cli import streams
+from trajsim.cli.settings import Request
+from trajsim.errors import InputError
+from trajsim.plots.files import KINDS, save_rates, save_run
+
+
+def execute(request: Request) -> int:
+    settings = request.settings()
+    source, kind = Path(request.files[0]), settings["kind"] or KINDS[0]
+    out = settings["out"] or str(source.parent / f"{source.stem}{f'-{kind}' * (kind != KINDS[0])}.png")
+    if not rate_files.holds_rates(source):
+        save_run(trajsim.load(source), out, kind)
+    elif settings["kind"]:
+        raise InputError(f"{source} is a table of rates, which has one kind of picture. Leave out --kind")
+    else:
+        save_rates(rate_files.read_rates(source), out)
+    if settings["json"]:
+        streams.show_json({"out": out})
+    else:
+        streams.show_text(out)
+    return 0

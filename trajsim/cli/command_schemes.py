@@ -1,0 +1,37 @@
+"""`trajsim schemes`."""
+
+from typing import Any
+
+from trajsim.cli import streams
+from trajsim.cli.model import make_imperfections, make_qubit, search
+from trajsim.cli.options import IMPERFECTIONS
+from trajsim.cli.settings import Request, Settings
+from trajsim.physics.floor import rank_schemes
+from trajsim.physics.schemes import Schemes
+from trajsim.physics.sweep import sweep_schemes
+
+
+def execute(request: Request) -> int:
+    settings = request.settings(request.run_file())
+    epsilons = settings["epsilon"]
+    qubits = [make_qubit(settings, epsilon) for epsilon in epsilons]
+    found = [search(settings, qubit) for qubit in qubits]
+    points = [streams.Results(schemes, _ranking(settings, schemes)) for schemes in found]
+    if len(points) == 1:
+        streams.show(points[0], settings["json"])
+        return 0
+    # Branches end at epsilon = 0, where the steady state is pure.
+    sweeps = []
+    if min(epsilons) > 0 or max(epsilons) < 0:
+        sweeps = [sweep_schemes(epsilons, **settings.pick("states", "gamma", "detuning"))]
+    if settings["json"]:
+        streams.show_json({"points": [p.to_dict() for p in points]} | (sweeps[0].to_dict() if sweeps else {}))
+    else:
+        streams.show_text("\n\n".join(map(str, [*points, *sweeps])))
+    return 0
+
+
+def _ranking(settings: Settings, schemes: Schemes) -> dict[str, Any]:
+    if not (schemes and settings.among(option.name for option in IMPERFECTIONS)):
+        return {}
+    return {"ranking": rank_schemes(schemes, settings["efficiency"] or [1.0], make_imperfections(settings))}

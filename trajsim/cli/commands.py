@@ -1,0 +1,111 @@
+"""The table of commands, with their help. `execute` in the module `command_NAME` carries each one out."""
+
+from dataclasses import dataclass, replace
+
+from trajsim.cli import options as o
+from trajsim.cli import readers as read
+from trajsim.cli.options import Option
+
+
+@dataclass(frozen=True)
+class Command:
+    summary: str
+    files: tuple[str, str | int, str] | None  # their placeholder, argparse's nargs, and help
+    groups: dict[str, tuple[Option, ...]]
+    examples: tuple[str, ...]
+
+    @property
+    def options(self) -> list[Option]:
+        return [option for group in self.groups.values() for option in group]
+
+
+_RUN_FILE = ("SPEC.toml", "?", "a run file, whose keys are the flags' names; flags override it")
+_STAGES = Option("stages", read.switch, "", "also print what trajectories do in each stage", "false")
+_KIND = Option(
+    "kind", read.name, "NAME", "infidelity (the default), trajectories, waits, bloch or observables"
+)
+
+COMMANDS = {
+    "run": Command(
+        "simulate trajectories, and check them against the exact prediction",
+        _RUN_FILE,
+        o.RUN,
+        (
+            "--epsilon 0.1 --scheme half --trajectories 1e6 --cycles 10 --out runs/half.h5",
+            "--scheme nu- --estimator splitting --cycles 30 --seed 1",
+            "--times 0:12:25 --efficiency 0.9 --observables sx,sy,sz",
+            "runs/custom-qubit.toml --trajectories 1e4",
+        ),
+    ),
+    "schemes": Command(
+        "list the schemes of a qubit, with their stability",
+        _RUN_FILE,
+        {
+            "qubit": (o.EPSILONS, *o.QUBIT),
+            "search": o.SEARCH,
+            "imperfections (any of these adds a ranking by long-time infidelity)": (o.EFFICIENCIES, *o.FLAWS),
+            "output": (o.JSON, o.QUIET),
+        },
+        ("--epsilon 0.1", "--epsilon 0.15 --states 3 --json", "--epsilon 0.2:0.3:5", "--efficiency 0.5:1:6"),
+    ),
+    "check": Command(
+        "print a saved run with its verdict",
+        ("FILE.h5", 1, "a result file, finished or partial"),
+        {"output": (_STAGES, o.JSON)},
+        ("runs/half.h5", "runs/half.h5 --stages --json"),
+    ),
+    "rates": Command(
+        "measure C, R, R1, mean_rate and typical_rate, from a saved run or in a sweep",
+        ("FILE", "?", "a result file or a saved table of rates, or a run file that sets up the sweep"),
+        {
+            "qubit": (o.EPSILONS, *o.QUBIT),
+            "sweep": (
+                o.SCHEMES,
+                *o.SEARCH,
+                o.INITIALS,
+                replace(o.TRAJECTORIES, help="trajectories of each run", default="2^18"),
+                replace(o.CYCLES, help="cycles of each run on the jump clock", default="12"),
+                o.SEED,
+                o.THREADS,
+            ),
+            "output": (
+                replace(o.OUT, metavar="TABLE", help="write the table as .csv, .json or .h5"),
+                o.OVERWRITE,
+                o.JSON,
+                o.QUIET,
+            ),
+        },
+        ("runs/half.h5", "--epsilon 0.05:0.2:4 --scheme half,nu+ --initial excited,ground --out rates.csv"),
+    ),
+    "merge": Command(
+        "pool runs that differ only in their seeds and sizes",
+        ("FILE.h5", "+", "the result files"),
+        {"output": (replace(o.OUT, help="file for the pooled run"), o.OVERWRITE, o.JSON)},
+        ("a.h5 b.h5 --out both.h5",),
+    ),
+    "plot": Command(
+        "draw a saved run or a table of rates (needs the extra 'plot')",
+        ("FILE", 1, "a result file, or a table from 'trajsim rates'"),
+        {
+            "output": (
+                replace(o.OUT, metavar="PICTURE", help=".png, .pdf or .svg (default: a PNG beside FILE)"),
+                _KIND,
+                o.JSON,
+            )
+        },
+        ("runs/half.h5", "runs/half.h5 --kind trajectories --out paths.pdf", "rates.csv"),
+    ),
+    "paper": Command(
+        "reproduce the figures, table and claims of the paper (needs the extra 'plot')",
+        None,
+        {
+            "sampling": (replace(o.SEED, help="seed of the Monte Carlo points", default="1"), o.THREADS),
+            "output": (
+                replace(o.OUT, metavar="DIR", help="folder to fill", default="paper"),
+                o.JSON,
+                o.QUIET,
+            ),
+        },
+        ("--out paper",),
+    ),
+}

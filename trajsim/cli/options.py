@@ -1,0 +1,121 @@
+"""The table of options. Each is a flag and, under the same name, a key of a run file."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from trajsim.cli import readers as read
+
+_LIST_READERS = (read.names, read.grid, read.array, read.oscillators, read.state, read.states, read.starts)
+
+
+@dataclass(frozen=True)
+class Option:
+    name: str
+    read: Callable[[Any], Any]
+    metavar: str  # empty for a switch
+    help: str
+    default: str | None = None  # as it would be typed
+    displaces: tuple[str, ...] = ()  # the keys of a run file that this flag sets aside
+    adds_up: bool = False  # whether a repeated flag adds to the earlier ones
+
+    @property
+    def flag(self) -> str:
+        return "--" + self.name.replace("_", "-")
+
+    @property
+    def takes_list(self) -> bool:
+        return self.adds_up or self.read in _LIST_READERS
+
+
+def _swept(option: Option, reader: Callable[[Any], list[Any]], **changes: Any) -> Option:
+    """The same option where a command takes several values of it."""
+    return replace(option, read=reader, metavar="LIST", adds_up=True, **changes)
+
+
+EPSILON = Option("epsilon", read.real, "X", "Rabi frequency over decay rate", "0.1", ("H", "c"))
+EPSILONS = _swept(EPSILON, read.grid, help=f"{EPSILON.help}: one, a list, or start:stop:count")
+QUBIT = (
+    Option("gamma", read.real, "X", "decay rate", "1"),
+    Option("detuning", read.real, "X", "detuning of the drive, a rate like gamma", "0"),
+    Option(
+        "H", read.array, "MATRIX", "Hamiltonian of your own qubit", None, ("epsilon", "gamma", "detuning")
+    ),
+    Option("c", read.array, "MATRIX", "its jump operator, or a list of them"),
+)
+
+SEARCH = (
+    Option("states", read.whole, "K", "number of states in the cycle, 2 to 6", "2"),
+    Option("method", read.name, "NAME", "search for schemes: fast, or groebner (exact)", "fast"),
+)
+SCHEME = Option(
+    "scheme",
+    read.name,
+    "NAME",
+    "a name or index from 'trajsim schemes'; direct for direct detection; cycle to insist that --mu "
+    "closes a cycle (default: half, or else index 0)",
+    displaces=("mu", "targets"),
+)
+SCHEMES = _swept(SCHEME, read.names, help="names or indices from 'trajsim schemes'", default="all")
+OWN_MONITOR = (
+    Option("mu", read.oscillators, "LIST", "your own oscillator settings, one a stage", None, ("scheme",)),
+    Option("targets", read.states, "LIST", "states to measure the fidelity against, one a stage"),
+)
+
+INITIAL = Option(
+    "initial",
+    read.state,
+    "STATE",
+    "excited, ground, +x ... -z, steady, mixed, random, a ket [ground, excited], a Bloch vector or a "
+    "density matrix",
+    "excited",
+)
+INITIALS = _swept(INITIAL, read.starts, help="initial states, each as for 'trajsim run'")
+TRAJECTORIES = Option("trajectories", read.whole, "N", "number of trajectories", "1e6")
+CYCLES = Option("cycles", read.whole, "N", "the jump clock: report every click of N cycles", "10", ("times",))
+SEED = Option("seed", read.whole, "N", "0 to 2^64-1 (default: drawn at random, and reported)")
+SAMPLING = (
+    INITIAL,
+    Option("stage", read.whole, "K", "stage in which the monitor starts", "0"),
+    TRAJECTORIES,
+    CYCLES,
+    Option("times", read.grid, "LIST", "the time clock: start:stop:count or a list", None, ("cycles",)),
+    SEED,
+    Option("estimator", read.name, "NAME", "plain, or splitting for deep convergence", "plain"),
+    Option("keep", read.whole_or_all, "N", "trajectories whose every jump is recorded, or all", "1000"),
+    Option("observables", read.observables, "LIST", "any of sx, sy, sz, sigma, excited", adds_up=True),
+)
+
+EFFICIENCY = Option("efficiency", read.real, "X", "share of the photons that is detected")
+EFFICIENCIES = _swept(EFFICIENCY, read.grid, help="detector efficiency: one, a list, or start:stop:count")
+FLAWS = (
+    Option("dark_rate", read.real, "X", "rate of dark counts"),
+    Option("amplitude_error", read.real, "X", "relative error of the oscillator's amplitude"),
+    Option("phase_error", read.real, "X", "error of the oscillator's phase, in radians"),
+    Option("dephasing", read.real, "X", "rate of unobserved dephasing"),
+    Option("unmonitored", read.array, "MATRIX", "an unobserved jump operator, or a list of them"),
+)
+IMPERFECTIONS = (EFFICIENCY, *FLAWS)
+
+THREADS = Option("threads", read.whole, "N", "number of threads (default: all cores)")
+EXECUTION = (
+    THREADS,
+    Option("scheduler", read.text, "ADDRESS", "run on the Dask cluster at tcp://HOST:PORT"),
+    Option("target_error", read.real, "X", "stop once the relative error is below X"),
+    Option("timeout", read.seconds, "SECONDS", "stop after this long, such as 90, 15min or 2h"),
+)
+
+OUT = Option("out", read.path, "FILE.h5", "result file; the same command resumes or extends it")
+OVERWRITE = Option("overwrite", read.switch, "", "replace an existing file", "false")
+JSON = Option("json", read.switch, "", "print the results as JSON", "false")
+QUIET = Option("quiet", read.switch, "", "show no progress and no notes", "false")
+
+RUN = {
+    "qubit": (EPSILON, *QUBIT),
+    "monitor": (SCHEME, *SEARCH, *OWN_MONITOR),
+    "sampling": SAMPLING,
+    "imperfections": IMPERFECTIONS,
+    "execution": EXECUTION,
+    "output": (OUT, OVERWRITE, JSON, QUIET),
+}
+RUN_FILE_KEYS = [option.name for group in RUN.values() for option in group]

@@ -1,0 +1,74 @@
+"""Run files: TOML, however an editor saved it."""
+
+import codecs
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from trajsim import limits
+from trajsim.cli.loose_toml import parse_document
+from trajsim.cli.options import IMPERFECTIONS, RUN_FILE_KEYS
+from trajsim.cli.spelling import key_of, nearest, quoted
+from trajsim.errors import InputError
+
+_TABLE = "imperfections"
+
+
+def read_run_file(path: str) -> dict[str, Any]:
+    """The values as typed, by the names of their options."""
+    try:
+        with open(path, "rb") as file:
+            data = file.read(limits.RUN_FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot read the run file {path}: {error.strerror}") from None
+    try:
+        settings: dict[str, Any] = {}
+        for name, value in _named(parse_document(_decode(data)), [*RUN_FILE_KEYS, _TABLE]):
+            if name in settings:
+                raise InputError(f"{name} is set twice. Keep one")
+            settings[name] = value
+        if not settings:
+            raise InputError("the run file is empty. Give it settings, such as epsilon = 0.1")
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return settings
+
+
+def _decode(data: bytes) -> str:
+    """Bytes of a legacy code page stay undecoded, which does no harm in comments."""
+    if data.startswith(b"\x89HDF"):
+        raise InputError("this is an HDF5 file, not a run file. 'trajsim check' reads results")
+    if len(data) > limits.RUN_FILE_BYTES:
+        raise InputError(
+            f"it is larger than the limit of {limits.RUN_FILE_BYTES // 2**20} MiB for a run file. "
+            "Write long grids as start:stop:count"
+        )
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        text = data.decode("utf-32", "replace")
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = data.decode("utf-16", "replace")
+    elif 0 in data[:2]:
+        text = data.decode("utf-16-le" if data[0] else "utf-16-be", "replace")
+    else:
+        text = data.decode("utf-8-sig", "surrogateescape")
+    if "\0" in text:
+        raise InputError("this is not a text file. A run file is TOML, with lines such as epsilon = 0.1")
+    # A code fence comes along when an example is copied from the manual.
+    return re.sub(r"(?m)^```\w*$", "", re.sub(r"\r\n?", "\n", text))
+
+
+def _named(table: dict[str, Any], known: list[str]) -> Iterator[tuple[str, Any]]:
+    names = {key_of(name): name for name in known}
+    for key, value in table.items():
+        name = names.get(key_of(key))
+        if name == _TABLE and isinstance(value, dict):
+            yield from _named(value, [option.name for option in IMPERFECTIONS])
+        elif name == _TABLE:
+            raise InputError(f"{_TABLE} must be a table, such as {_TABLE} = {{efficiency = 0.9}}")
+        elif name:
+            yield name, value
+        elif key_of(key) in map(key_of, RUN_FILE_KEYS):
+            raise InputError(f"{key} is not an imperfection. Move it above the line [{_TABLE}]")
+        else:
+            hint = f". Settings stand above any [table], not in [{key}]" if isinstance(value, dict) else ""
+            raise InputError(f"unknown key {quoted(key)}{hint}. Did you mean {nearest(key, known)!r}?")

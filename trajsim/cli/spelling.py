@@ -1,0 +1,40 @@
+"""The many ways in which people type the same word."""
+
+import difflib
+import reprlib
+from collections.abc import Iterable
+
+# What word processors and web pages put in the place of a minus, a space or nothing.
+_TYPOGRAPHY = str.maketrans(
+    dict.fromkeys("−–—‐‑﹣－", "-")
+    | dict.fromkeys("\u00a0\u2009\u202f\u3000", " ")
+    | dict.fromkeys("\u200b\ufeff", "")
+    | {"×": "*", "π": "pi"}
+)
+
+_SHORT = reprlib.Repr()
+_SHORT.maxstring = 70
+
+
+def plain_text(text: str) -> str:
+    return text.translate(_TYPOGRAPHY)
+
+
+def key_of(name: str) -> str:
+    """The form in which flags and keys are compared: any letter case, and `-` for `_`."""
+    return plain_text(name).strip().lstrip("-").lower().replace("_", "-").replace(" ", "-")
+
+
+def nearest(name: str, known: Iterable[str]) -> str:
+    """The known name that an unknown one most resembles. An abbreviation goes first."""
+    key = key_of(name)
+
+    def likeness(other: str) -> tuple[bool, float]:
+        return key_of(other).startswith(key), difflib.SequenceMatcher(None, key, key_of(other)).ratio()
+
+    return max(known, key=likeness)
+
+
+def quoted(value: object) -> str:
+    """A value as typed, cut short for a message."""
+    return _SHORT.repr(value)
