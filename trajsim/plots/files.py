@@ -1,0 +1,135 @@
+"""Whole figures, written to files. They never go through pyplot, so they need no display."""
+
+import io
+import os
+import textwrap
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+
+from trajsim.errors import InputError
+from trajsim.plots import style
+from trajsim.plots.convergence import infidelity, residuals
+from trajsim.plots.histograms import waits
+from trajsim.plots.means import BLOCH, observables
+from trajsim.plots.single import clicks, trajectories
+from trajsim.plots.sphere import bloch
+from trajsim.plots.sweeps import LABELS, rates
+from trajsim.rate_sweep import RateSweep
+from trajsim.results.run import Run
+from trajsim.storage.atomic import as_path, write_atomically
+
+# No dates in the files, so that the same run gives the same bytes.
+_METADATA: dict[str, dict[str, Any]] = {".png": {}, ".pdf": {"CreationDate": None}, ".svg": {"Date": None}}
+_SETTINGS: dict[Any, Any] = {
+    "font.size": 10,
+    "axes.titlesize": 10,
+    "axes.formatter.useoffset": False,
+    "pdf.fonttype": 42,  # journals refuse Type 3 fonts
+    "svg.hashsalt": "trajsim",
+    "text.usetex": False,
+}
+_SIZE = (6.4, 4.8)
+
+
+def _infidelity(figure: Figure, run: Run) -> None:
+    if run.scheme.targets is None:
+        observables(run, BLOCH, ax=figure.subplots())
+        return
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=[3, 1])
+    infidelity(run, ax=top).set_xlabel("")
+    residuals(run, ax=bottom)
+
+
+def _trajectories(figure: Figure, run: Run) -> None:
+    if run.scheme.targets is None:
+        clicks(run, range(min(run.trajectories, 12)), ax=figure.subplots())
+        return
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=[3, 1])
+    trajectories(run, ax=top).set_xlabel("")
+    clicks(run, ax=bottom)
+
+
+_DRAW: dict[str, Callable[[Figure, Run], object]] = {
+    "infidelity": _infidelity,
+    "trajectories": _trajectories,
+    "waits": lambda figure, run: waits(run, ax=figure.subplots()),
+    "bloch": lambda figure, run: bloch(run, ax=figure.subplots()),
+    "observables": lambda figure, run: observables(run, ax=figure.subplots()),
+}
+KINDS = tuple(_DRAW)
+
+
+def save_run(run: Run, path: str | os.PathLike[str], kind: str = KINDS[0]) -> None:
+    """Write one of the `KINDS` of picture of a run as PNG, PDF or SVG, by the suffix of `path`."""
+    style.require(run, "run", Run)
+    if kind not in KINDS:
+        raise InputError(f"kind must be one of {', '.join(KINDS)}, but got {kind!r}")
+    with figure_file(_SIZE, path) as figure:
+        _DRAW[kind](figure, run)
+        legend_below(figure)
+        figure.align_ylabels()
+        figure.suptitle(_title(run, checked=kind == KINDS[0]), fontsize="small")
+
+
+def save_rates(sweep: RateSweep, path: str | os.PathLike[str]) -> None:
+    """Write all five rates of a sweep as PNG, PDF or SVG, by the suffix of `path`."""
+    with figure_file((10.0, 6.2), path) as figure:
+        grid = figure.add_gridspec(2, 6)
+        for name, first in zip(LABELS, (0, 2, 4, 7, 9), strict=True):
+            row, column = divmod(first, 6)
+            rates(sweep, name, ax=figure.add_subplot(grid[row, column : column + 2]))
+        legend_below(figure)
+
+
+@contextmanager
+def figure_file(size: tuple[float, float], *paths: str | os.PathLike[str]) -> Iterator[Figure]:
+    """A figure, `size` in inches, that is written to each path once it has been drawn without an error."""
+    for path in paths:
+        as_path(path, "path")
+    suffixes = [Path(path).suffix.lower() for path in paths]
+    for path, suffix in zip(paths, suffixes, strict=True):
+        if suffix not in _METADATA:
+            raise InputError(f"the name of a picture must end in .png, .pdf or .svg, but got {str(path)!r}")
+    with matplotlib.rc_context(_SETTINGS):
+        figure = Figure(figsize=size, layout="constrained")
+        yield figure
+        for path, suffix in zip(paths, suffixes, strict=True):
+            content = io.BytesIO()
+            figure.savefig(content, format=suffix[1:], dpi=150, metadata=_METADATA[suffix])
+            write_atomically(path, content.getvalue())
+
+
+def legend_below(figure: Figure) -> None:
+    """Replace the legends of all axes by one under them, where it covers no data."""
+    entries: dict[str, Any] = {}
+    for ax in figure.axes:
+        for handle, label in zip(*ax.get_legend_handles_labels(), strict=True):
+            entries.setdefault(label, handle)
+        if own := ax.get_legend():
+            own.remove()
+    for columns in sorted({-(-len(entries) // rows) for rows in range(1, len(entries) + 1)}, reverse=True):
+        shared = figure.legend(
+            entries.values(),
+            entries.keys(),
+            loc="outside lower center",
+            ncols=columns,
+            fontsize="small",
+            frameon=False,
+        )
+        if columns == 1 or shared.get_window_extent().width < 0.98 * figure.bbox.width:
+            return
+        shared.remove()
+
+
+def _title(run: Run, checked: bool) -> str:
+    model, sample = run._table().title.replace("eps = ", "ε = ").replace("gamma = ", "γ = ").rsplit("\n", 1)
+    if run.partial:
+        sample += ", partial run"
+    if checked and run.scheme.targets is not None:
+        sample += f"; check: {run.check().status}"
+    return style.literal("\n".join(textwrap.fill(line, 96) for line in (model, sample)))

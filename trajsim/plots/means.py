@@ -1,0 +1,57 @@
+"""The means of observables along a run."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from trajsim.errors import InputError
+from trajsim.plots import style
+from trajsim.results.run import Run
+from trajsim.sampling.spec import OBSERVABLES
+
+BLOCH = ("sx", "sy", "sz")
+_SYMBOLS = {
+    "sx": r"\sigma_x",
+    "sy": r"\sigma_y",
+    "sz": r"\sigma_z",
+    "sigma": r"\sigma",
+    "excited": r"\sigma^\dagger\sigma",
+}
+
+
+def observables(run: Run, names: Iterable[str] | str | None = None, *, ax: Axes | None = None) -> Axes:
+    """Means of observables, with a band of one standard error. A complex mean gives two curves.
+
+    `names` are the run's own observables, or any of sx, sy, sz, sigma and excited. The default is all
+    of its own, or if it has none the three Bloch components.
+    """
+    style.require(run, "run", Run)
+    known = OBSERVABLES | (run._spec.observables or {})
+    if names is None:
+        names = run._spec.observables or BLOCH
+    chosen = [names] if isinstance(names, str) else list(names)
+    if not chosen or any(name not in known for name in chosen):
+        raise InputError(f"names must be some of {', '.join(known)}, but got {chosen}")
+    curves = [curve for name in chosen for curve in _curves(run, name, known[name])]
+
+    ax = style.axes(ax)
+    x = style.clock(ax, run)
+    for n, (label, mean, stderr) in enumerate(curves):
+        symbol = style.marker(n) if len(x) <= style.CROWDED / 2 else ""
+        ax.plot(x, mean, color=style.colour(n), marker=symbol, markersize=3.5, linewidth=1.2, label=label)
+        ax.fill_between(x, mean - stderr, mean + stderr, color=style.colour(n), alpha=0.3, linewidth=0)
+    ax.set_ylabel("mean over trajectories")
+    style.legend(ax)
+    return ax
+
+
+def _curves(run: Run, name: str, operator: np.ndarray) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+    standard = name in _SYMBOLS and np.array_equal(operator, OBSERVABLES[name])
+    label = rf"$\langle {_SYMBOLS[name]}\rangle$" if standard else f"⟨{style.literal(name)}⟩"
+    whole = run._expect(operator)
+    if np.iscomplexobj(whole.value):
+        yield f"Re {label}", *run._expect((operator + operator.conj().T) / 2)
+        yield f"Im {label}", *run._expect((operator - operator.conj().T) / 2j)
+    else:
+        yield label, *whole
