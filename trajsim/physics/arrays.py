@@ -91,11 +91,15 @@ def as_operators(value: Any, name: str) -> np.ndarray:
 def as_real(value: Any, name: str) -> float:
     """A finite real number."""
     number = value[()] if isinstance(value, np.ndarray) else value
-    if isinstance(number, numbers.Real) and not isinstance(number, bool):
+    if isinstance(number, numbers.Real) and not isinstance(value, bool):
         with contextlib.suppress(OverflowError):
             if math.isfinite(number):
                 return float(number)
     raise InputError(f"{name} must be a finite real number, but got {shown(value)}")
+
+
+def is_integer(value: Any) -> bool:
+    return isinstance(value, int | np.integer) and not isinstance(value, bool)
 
 
 def largest(array: np.ndarray) -> float:

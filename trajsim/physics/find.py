@@ -1,16 +1,20 @@
 """Find the cyclic schemes of a qubit, and put them in their conventional order."""
 
 import functools
+from typing import Any
 
 import numpy as np
 
 from trajsim.errors import InputError
-from trajsim.physics.arrays import largest, shown
+from trajsim.physics.arrays import is_integer, largest, shown
 from trajsim.physics.qubit import Qubit, as_qubit
 from trajsim.physics.scheme import Scheme
 from trajsim.physics.schemes import MERGED, Schemes
+from trajsim.physics.search.circles import three_state_cycles
 from trajsim.physics.search.cycles import Cycle, Found, realise
+from trajsim.physics.search.exact import exact_cycles
 from trajsim.physics.search.lines import two_state_cycles
+from trajsim.physics.search.shooting import shoot
 
 MAX_STATES = 6
 _METHODS = ("fast", "groebner")
@@ -27,26 +31,44 @@ def find_schemes(qubit: Qubit, states: int = 2, method: str = "fast") -> Schemes
     name: "half", "nu+" and "nu-" are the paper's two-state schemes of resonance fluorescence.
     """
     qubit = as_qubit(qubit)
-    if isinstance(states, bool) or not np.isscalar(states) or states not in range(2, MAX_STATES + 1):
+    states = as_state_count(states)
+    if not isinstance(method, str) or method.lower() not in _METHODS:
+        raise InputError(f"method must be 'fast' or 'groebner', but got {shown(method)}")
+    qubit._require_mixed()
+    method = method.lower()
+    found = exact_cycles(qubit, states) if method == "groebner" else fast_cycles(qubit, states)
+    schemes = tuple(scheme for scheme, _ in in_order(qubit, found.cycles))
+    return Schemes(qubit, states, method, found.complete, found.note, schemes)
+
+
+def as_state_count(states: Any) -> int:
+    if not (is_integer(states) or isinstance(states, float)) or states not in range(2, MAX_STATES + 1):
         raise InputError(
             f"states must be an integer from 2 to {MAX_STATES}, but got {shown(states)}. "
             "For a longer cycle whose settings you know, use Scheme.from_mu"
         )
-    if not isinstance(method, str) or method.lower() not in _METHODS:
-        raise InputError(f"method must be 'fast' or 'groebner', but got {shown(method)}")
-    qubit._require_mixed()
-    states, method = range(MAX_STATES + 1).index(states), method.lower()
-    found = _search(qubit, states, method)
-    schemes = sorted((_scheme(qubit, cycle) for cycle in found.cycles), key=functools.cmp_to_key(_order))
-    for scheme, name in zip(schemes, _names(qubit, schemes), strict=True):
+    return int(states)
+
+
+def fast_cycles(qubit: Qubit, states: int) -> Found:
+    if states == 2:
+        return two_state_cycles(qubit)
+    # A cycle of more than two states spans a plane, and so involves both of any complex eigenvalues.
+    # K steps can only close on those if they spiral slowly enough.
+    eigenvalues = np.linalg.eigvals(qubit.A / largest(qubit.A))
+    if (np.abs(eigenvalues.imag) * np.tan(np.pi / states) > np.abs(eigenvalues.real) + 1e-12).any():
+        return Found([], True, f"None can exist: A has an eigenvalue with |Im/Re| above cot(pi/{states}).")
+    return (three_state_cycles(qubit) if states == 3 else None) or shoot(qubit, states)
+
+
+def in_order(qubit: Qubit, cycles: list[Cycle]) -> list[tuple[Scheme, Cycle]]:
+    """Each cycle with its named scheme, by rising entropy."""
+    pairs = [(scheme_of(qubit, cycle), cycle) for cycle in cycles]
+    rank = functools.cmp_to_key(_order)
+    pairs.sort(key=lambda pair: rank(pair[0]))
+    for (scheme, _), name in zip(pairs, _names(qubit, [scheme for scheme, _ in pairs]), strict=True):
         scheme._set(name=name)
-    return Schemes(qubit, states, method, found.complete, found.note, tuple(schemes))
-
-
-def _search(qubit: Qubit, states: int, method: str) -> Found:
-    if states > 2 or method != "fast":
-        raise InputError("only the fast two-state search is available")
-    return two_state_cycles(qubit)
+    return pairs
 
 
 def _compare(first: np.ndarray, second: np.ndarray, scale: float) -> int:
@@ -65,12 +87,16 @@ def _order(first: Scheme, second: Scheme) -> int:
     return by_entropy or _by_oscillators(first.oscillators, second.oscillators)
 
 
-def _scheme(qubit: Qubit, cycle: Cycle) -> Scheme:
+def scheme_of(qubit: Qubit, cycle: Cycle) -> Scheme:
     """Start the cycle at its most probable state, or on a tie at the larger real part of mu."""
     mu, kets = realise(qubit, cycle.bloch)
     probabilities = Scheme(qubit, mu, kets).probabilities
-    tied = [k for k in np.argsort(-probabilities) if probabilities[k] > probabilities.max() * (1 - _TIE)]
-    start = min(tied, key=functools.cmp_to_key(lambda j, k: _by_oscillators(mu[j].real, mu[k].real)))
+    tied = [
+        k
+        for k in np.argsort(-probabilities, kind="stable")
+        if probabilities[k] > probabilities.max() * (1 - _TIE)
+    ]
+    start = functools.reduce(lambda j, k: k if _compare(mu[k].real, mu[j].real, largest(mu)) > 0 else j, tied)
     return Scheme(qubit, np.roll(mu, -start, axis=0), np.roll(kets, -start, axis=0), family=cycle.family)
 
 

@@ -62,10 +62,10 @@ class Monitor(Immutable, Tabular):
         intensity = (np.abs(mu) ** 2).sum(axis=1)[:, None, None]
         return frozen(bare + np.einsum("kl,lij->kij", mu.conj(), c) + intensity / 2 * np.eye(2))
 
-    def _setting(self, stage: int) -> str:
+    def _setting(self, stage: int, digits: int = 6) -> str:
         """A stage's oscillators as text, without parts that are rounding."""
         noise = 1e-12 * largest(self.oscillators[stage])
-        return ", ".join(_complex_text(mu, noise) for mu in self.oscillators[stage])
+        return ", ".join(_complex_text(mu, noise, digits) for mu in self.oscillators[stage])
 
     def _target(self, stage: int) -> str:
         if self.targets is None:
@@ -77,10 +77,11 @@ class Monitor(Immutable, Tabular):
         return Table(f"Monitor {self.name} ({self.qubit._label})", ["stage", "mu", "target x, y, z"], rows)
 
 
-def _complex_text(value: complex, noise: float) -> str:
+def _complex_text(value: complex, noise: float, digits: int) -> str:
+    real, imag = f"{value.real + 0.0:.{digits}g}", f"{value.imag:+.{digits}g}i"
     if abs(value.imag) <= noise:
-        return f"{value.real + 0.0:.6g}"
-    return f"{value.imag:.6g}i" if abs(value.real) <= noise else f"{value.real:.6g}{value.imag:+.6g}i"
+        return real
+    return imag.removeprefix("+") if abs(value.real) <= noise else real + imag
 
 
 def _as_oscillators(mu: Any, channels: int) -> np.ndarray:

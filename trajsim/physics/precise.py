@@ -1,4 +1,4 @@
-"""The Bloch equation in 120-digit arithmetic, on NumPy arrays of Decimal.
+"""The Bloch equation in 200-digit arithmetic, on NumPy arrays of Decimal.
 
 A weakly driven atom is mixed only at order eps^4, and its ensembles differ at order eps^2. Floats
 would lose both to cancellation, so the few small formulas that decide them are evaluated here.
@@ -13,7 +13,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-_CONTEXT = decimal.Context(prec=120, rounding=decimal.ROUND_HALF_EVEN, Emin=-999_999, Emax=999_999)
+_CONTEXT = decimal.Context(prec=200, rounding=decimal.ROUND_HALF_EVEN, Emin=-999_999, Emax=999_999)
 # Rounding the entries of a pure or degenerate model perturbs it at second order, about 1e-32.
 NEGLIGIBLE = Decimal("1e-26")
 

@@ -1,7 +1,6 @@
 """A monitor that keeps the qubit in a cycle of K states, with its stability analysis."""
 
 import math
-import numbers
 from functools import cached_property
 from typing import Any
 
@@ -9,9 +8,10 @@ import numpy as np
 
 from trajsim.errors import InputError
 from trajsim.physics import stability
-from trajsim.physics.arrays import frozen, shannon_entropy, shown
+from trajsim.physics.arrays import frozen, is_integer, shannon_entropy, shown
 from trajsim.physics.monitor import Monitor
 from trajsim.physics.qubit import Qubit
+from trajsim.physics.search.closing import close_cycle
 from trajsim.physics.states import as_initial, bloch_to_ket, frame, ket_to_bloch
 from trajsim.tables import Table, plain
 
@@ -41,6 +41,16 @@ class Scheme(Monitor):
         super().__init__(qubit, mu, () if states is None else states, name=name)
         G, J = stability.stage_frames(self, self.targets)
         self._set(states=self.targets, family=family, _G=G, _J=J)
+
+    @classmethod
+    def from_mu(cls, qubit: Qubit, mu: Any) -> "Scheme":
+        """The scheme with these oscillator settings, with its stages in the order given.
+
+        Settings that are right to about six digits are polished to the exact cycle beside them.
+        Otherwise the error says which click misses, and gives a nearby cycle if there is one.
+        """
+        polished, states, family = close_cycle(Monitor(qubit, mu))
+        return cls(qubit, polished, states, family=family)
 
     @cached_property
     def bloch(self) -> np.ndarray:
@@ -150,7 +160,7 @@ class Scheme(Monitor):
 
         It is 0 if that cycle may never end.
         """
-        if isinstance(stage, bool) or not isinstance(stage, numbers.Integral) or not 0 <= stage < self.stages:
+        if not is_integer(stage) or not 0 <= stage < self.stages:
             raise InputError(f"stage must be an integer from 0 to {self.stages - 1}, but got {shown(stage)}")
         start = as_initial(initial, self.qubit)
         kets = start.kets @ frame(self.states[stage]).conj()

@@ -1,19 +1,18 @@
 """The answer of a search: schemes by rising entropy, to be picked by index or by name."""
 
-import numbers
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, overload
 
 from trajsim.errors import InputError
-from trajsim.physics.arrays import shown
+from trajsim.physics.arrays import is_integer, shown
 from trajsim.physics.qubit import Qubit
 from trajsim.physics.scheme import Scheme
 from trajsim.tables import Table, Tabular
 
 # At the fold where nu+ and nu- meet there is one scheme, which answers to both names.
 MERGED = "nu+-"
-_SPELLINGS = {"−": "-", "ν": "nu", "_": "", " ": "", "plus": "+", "minus": "-", "nu-+": "nu+", "--": "-"}
+_SPELLINGS = {"−": "-", "ν": "nu", "_": "-", " ": "", "plus": "+", "minus": "-", "-+": "+", "--": "-"}
 
 
 class SchemeNameError(InputError, KeyError):
@@ -63,7 +62,7 @@ class Schemes(Tabular, Sequence[Scheme]):
             return self._schemes[key]
         if isinstance(key, str) and key.strip().isdecimal():
             key = int(key)
-        if isinstance(key, numbers.Integral) and not isinstance(key, bool):
+        if is_integer(key):
             if -len(self) <= int(key) < len(self):
                 return self._schemes[int(key)]
             raise SchemeIndexError(self._missing(key))

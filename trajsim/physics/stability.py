@@ -1,4 +1,4 @@
-"""Stability formulas in the stage frames, where G = [[lambda_e, g], [0, lambda_o]] and J = [[a, b], [0, d]]."""
+"""Stability in the stage frames, where G = [[lambda_e, g], [0, lambda_o]] and J = [[a, b], [0, d]]."""
 
 import numpy as np
 

@@ -94,7 +94,7 @@ def as_kets(values: Any, qubit: "Qubit", name: str) -> np.ndarray:
     """Read a list of pure states into unit kets of shape (K, 2)."""
     if not isinstance(values, list | tuple | np.ndarray) or getattr(values, "ndim", 1) == 0:
         values = [values]
-    elif len(values) and all(np.isscalar(item) and not isinstance(item, str) for item in values):
+    if len(values) and all(np.isscalar(item) and not isinstance(item, str) for item in values):
         values = [values]
     kets = []
     for index, value in enumerate(values):

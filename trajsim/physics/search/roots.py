@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from decimal import Decimal
+from itertools import accumulate, pairwise
 from typing import Any
 
 
@@ -16,7 +17,7 @@ def bracketed_root(coefficients: Sequence[Any], low: Decimal, high: Decimal) -> 
     """The root between two points of opposite sign, by Newton steps that fall back on bisection."""
     rising = _value_and_slope(coefficients, low)[0] < 0
     x, last = (low + high) / 2, high - low
-    while last > Decimal("1e-100"):
+    while last > Decimal("1e-150"):
         value, slope = _value_and_slope(coefficients, x)
         if not value:
             break
@@ -26,3 +27,51 @@ def bracketed_root(coefficients: Sequence[Any], low: Decimal, high: Decimal) -> 
             step = x - (low + high) / 2
         x, last = x - step, abs(step)
     return x
+
+
+def real_roots(coefficients: Sequence[Decimal]) -> list[Decimal]:
+    """Every real root, isolated by Descartes' rule of signs in exact integer arithmetic.
+
+    Roots closer together than 2^-250 are one multiple root.
+    """
+    unit = min(abs(c) for c in coefficients if c).scaleb(-200)
+    integers = [int(c / unit) for c in coefficients]
+    roots = []
+    for sign in (1, -1):
+        mirrored = [c * sign**power for power, c in enumerate(integers)]
+        roots += [sign * x for x in _unit_roots(mirrored)]
+        roots += [sign / x for x in _unit_roots(mirrored[::-1]) if x]
+    return roots
+
+
+def _shifted(coefficients: list[int]) -> list[int]:
+    """The coefficients of p(x + 1)."""
+    rest, result = coefficients[::-1], []
+    while rest:
+        rest = list(accumulate(rest))
+        result.append(rest.pop())
+    return result
+
+
+def _unit_roots(coefficients: list[int]) -> list[Decimal]:
+    """The roots in [0, 1). Each pending polynomial is the given one on an interval, stretched to [0, 1]."""
+    roots, pending = [], [(coefficients, 0, 0)]
+    while pending:
+        local, index, depth = pending.pop()
+        low, high = Decimal(index) / 2**depth, Decimal(index + 1) / 2**depth
+        if not local[0]:
+            roots.append(low)
+            pending.append((local[1:], index, depth))
+            continue
+        signs = [c > 0 for c in _shifted(local[::-1]) if c]
+        changes = sum(a != b for a, b in pairwise(signs))
+        if changes == 1 and sum(local) != 0:
+            roots.append(
+                low + (high - low) * bracketed_root([+Decimal(c) for c in local], Decimal(0), Decimal(1))
+            )
+        elif changes and depth == 250:
+            roots.append(low)
+        elif changes:
+            left = [c << (len(local) - 1 - power) for power, c in enumerate(local)]
+            pending += [(left, 2 * index, depth + 1), (_shifted(left), 2 * index + 1, depth + 1)]
+    return roots

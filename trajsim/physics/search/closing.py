@@ -1,0 +1,75 @@
+"""From a user's oscillator settings to the cycle that they close."""
+
+import contextlib
+
+import numpy as np
+
+from trajsim.errors import InputError
+from trajsim.physics.arrays import largest
+from trajsim.physics.monitor import Monitor
+from trajsim.physics.precise import lift
+from trajsim.physics.search.chart import Chart
+from trajsim.physics.search.cycles import Cycle, realise
+from trajsim.physics.search.lines import two_state_cycles
+from trajsim.physics.stability import stage_frames
+from trajsim.physics.states import bloch_to_ket, frame, ket_to_bloch
+
+# How far a setting may be from the exact one, relative to the size of the jump operators.
+_TYPED = 1e-6
+
+
+def close_cycle(monitor: Monitor) -> tuple[np.ndarray, np.ndarray, bool]:
+    """The polished oscillators, the states, and whether they belong to a family."""
+    qubit = monitor.qubit
+    qubit._require_mixed()
+    if monitor.stages < 2:
+        raise InputError(
+            f"mu has the one setting {monitor._setting(0)}, but a cycle needs at least two. "
+            "Use Monitor for a fixed oscillator"
+        )
+    kets, misses = min((_chain(monitor, first) for first in (0, 1)), key=lambda chain: chain[1].sum())
+    candidates = [(*realise(qubit, cycle.bloch), cycle.family) for cycle in _nearby(monitor, kets)]
+    candidates.sort(key=lambda candidate: largest(candidate[0] - monitor.oscillators))
+    if candidates and largest(candidates[0][0] - monitor.oscillators) <= _TYPED * largest(
+        monitor.jump_operators
+    ):
+        return candidates[0]
+    with contextlib.suppress(InputError):
+        stage_frames(monitor, kets)
+        return monitor.oscillators, kets, False
+    worst = int(np.argmax(misses))
+    advice = "Use find_schemes for the cycles that exist"
+    if candidates:
+        nearest = Monitor(qubit, candidates[0][0])
+        settings = "; ".join(nearest._setting(k, digits=9) for k in range(monitor.stages))
+        advice = f"The nearest cycle found has mu = {settings}"
+    raise InputError(
+        f"mu closes no cycle: at best, a click in stage {worst} (mu = {monitor._setting(worst)}) leaves the "
+        f"qubit {np.degrees(2 * np.arcsin(misses[worst])):.3g} degrees on the Bloch sphere from a state that "
+        f"stage {(worst + 1) % monitor.stages} holds still. {advice}. Monitor takes settings that close none"
+    )
+
+
+def _chain(monitor: Monitor, first: int) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenstates of the generators, each nearest to where the last one's click lands, and the misses."""
+    held = np.linalg.eig(monitor.generators / largest(monitor.generators))[1].mT
+    kets, misses = [held[0, first]], []
+    for k, operators in enumerate(monitor.jump_operators):
+        landed = operators @ kets[k]
+        options = held[k + 1] if k + 1 < monitor.stages else held[0, first][None]
+        size = np.linalg.norm(landed)
+        off = np.linalg.norm(frame(options)[..., 1].conj() @ landed.T, axis=1)
+        kets.append(options[np.argmin(off)])
+        misses.append(min(1.0, off.min() / size) if size else 1.0)
+    return bloch_to_ket(ket_to_bloch(np.array(kets[:-1]))), np.array(misses)
+
+
+def _nearby(monitor: Monitor, kets: np.ndarray) -> list[Cycle]:
+    chart = Chart(monitor.qubit)
+    z, solved = chart.newton(chart.from_bloch(lift(ket_to_bloch(kets)))[None], 60)
+    cycles = [chart.cycle(z[0])] if solved[0] else []
+    if monitor.stages == 2:
+        # A chord may end on a pole of the chart, out of reach of Newton's method.
+        chords = two_state_cycles(monitor.qubit).cycles
+        cycles += [Cycle(chord.bloch[::order], chord.family) for chord in chords for order in (1, -1)]
+    return cycles
