@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from trajsim.results.trajectory import replay
     from trajsim.simulation import simulate
     from trajsim.storage.loading import load
+    from trajsim.storage.merging import merge
 
 _HOMES = {
     "Imperfections": "physics.imperfections",
@@ -32,6 +33,7 @@ _HOMES = {
     "find_schemes": "physics.find",
     "infidelity_floor": "physics.floor",
     "load": "storage.loading",
+    "merge": "storage.merging",
     "rank_schemes": "physics.floor",
     "replay": "results.trajectory",
     "resonance_fluorescence": "physics.qubit",
@@ -50,6 +52,7 @@ __all__ = [
     "find_schemes",
     "infidelity_floor",
     "load",
+    "merge",
     "rank_schemes",
     "replay",
     "resonance_fluorescence",

@@ -1,49 +1,150 @@
 """`simulate`: from arguments to a Run."""
 
-import io
 import os
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from trajsim.driver import Driver, Stopping, as_stopping
+from trajsim.physics.imperfections import Imperfections
+from trajsim.physics.monitor import Monitor
+from trajsim.progress import Progress
 from trajsim.results.run import Run
-from trajsim.results.summary import predict, summarise
+from trajsim.sampling.executors import Workers, as_workers
 from trajsim.sampling.plan import make_plan
-from trajsim.sampling.records import PER_EVENT, PER_TRAJECTORY, batches, record_trajectories
-from trajsim.sampling.spec import make_spec
-from trajsim.sampling.tally import empty_tally, tally_trajectories
-from trajsim.storage.atomic import write_atomically
-from trajsim.storage.result_file import Saved, write_result
+from trajsim.sampling.records import record_bytes
+from trajsim.sampling.spec import Spec, as_flag, make_spec
+from trajsim.sampling.tasks import Fold, tally_bytes
+from trajsim.storage.atomic import as_path
+from trajsim.storage.capacity import check_disk, check_memory
+from trajsim.storage.columns import size_of
+from trajsim.storage.output import InMemory, OnDisk, claimed
+from trajsim.storage.resuming import find_earlier
 
 
 def simulate(
-    scheme: Any,
+    scheme: Monitor,
     initial: Any = "excited",
     *,
-    out: Any = None,
+    trajectories: int | float,
+    cycles: int | None = None,
+    times: Any = None,
+    seed: int | None = None,
+    stage: int = 0,
+    estimator: str = "plain",
+    keep: int | str = 1000,
+    observables: Mapping[str, Any] | Sequence[str] | None = None,
+    imperfections: Imperfections | None = None,
+    out: str | os.PathLike[str] | None = None,
     overwrite: bool = False,
     threads: int | None = None,
     executor: Any = None,
     target_error: float | None = None,
     timeout: float | None = None,
     progress: bool | None = None,
-    **settings: Any,
 ) -> Run:
-    spec = make_spec(scheme, initial=initial, **settings)
+    """Sample quantum-jump trajectories of a qubit whose local oscillator μ_k changes at every click:
+
+        ψ(τ) = exp(−G_k τ) ψ    while waiting,    G_k = iH + c†c/2 + μ_k* c + |μ_k|²/2
+        ψ → (c + μ_k) ψ         at a click, after which k → k + 1 (mod K)
+
+    A wait ends when ‖ψ(τ)‖² has fallen to a uniform random number. The Run holds the mean infidelity
+    1 − |⟨v_k|ψ⟩|² to the target v_k of the current stage. Its arrays have shape (K·cycles + 1,) on the jump
+    clock and (len(times),) on the time clock.
+
+    scheme         a Scheme from `find_schemes`, or any Monitor
+    initial        a name ("excited", "steady", "random", ...), a ket (2,), a Bloch vector (3,) or a
+                   density matrix (2, 2)
+    trajectories   how many; with `target_error` or `timeout`, how many at most
+    cycles         the jump clock: report after each of K·cycles clicks
+    times          the time clock: report at these times. The state is given at t = 0
+    seed           fixes every bit of the result. If None, the one in `out` is used, or one is drawn
+    stage          the stage k at the start
+    estimator      "plain", or "splitting" for means that rest on rare trajectories
+    keep           how many trajectories to record event by event, or "all"
+    observables    {name: 2×2 operator}, or a list of names such as ["sx", "sz"]
+    imperfections  of the apparatus; None is ideal
+    out            an HDF5 file. The same call resumes an unfinished run there and returns a finished
+                   one, and a call for more trajectories extends it
+    overwrite      replace whatever else `out` holds, once the new result is ready
+    threads        by default, all CPUs that this process may use. With `executor`: its number of workers
+    executor       a concurrent.futures.Executor or a Dask client. It is left running
+    target_error   stop once every point is well sampled and has this relative standard error
+    timeout        stop after this many seconds
+    progress       show a bar on stderr. If None: in a terminal or notebook, once the run has lasted a moment
+
+    Bad input raises InputError. Ctrl-C saves to `out`, and the KeyboardInterrupt has a note that says so.
+    """
+    spec = make_spec(
+        scheme,
+        initial=initial,
+        trajectories=trajectories,
+        cycles=cycles,
+        times=times,
+        seed=seed,
+        stage=stage,
+        estimator=estimator,
+        keep=keep,
+        observables=observables,
+        imperfections=imperfections,
+    )
+    settings = as_workers(threads, executor), as_stopping(target_error, timeout, spec), Progress(progress)
+    path = None if out is None else as_path(out, "out")
+    try:
+        if path is not None:
+            return _to_file(path, spec, seed is not None, as_flag(overwrite, "overwrite"), *settings)
+        plan = make_plan(spec)
+        check_memory(plan, settings[0], holds_records=True)
+        return Driver(plan, InMemory(), *settings).run()
+    except KeyboardInterrupt as interrupt:
+        interrupt.add_note(
+            "Nothing was saved: only a run with a file (out) can be resumed."
+            if out is None
+            else f"To resume {os.fspath(out)}, run the same command again."
+        )
+        raise
+
+
+def _to_file(
+    path: Path,
+    spec: Spec,
+    seeded: bool,
+    overwrite: bool,
+    workers: Workers,
+    stopping: Stopping,
+    progress: Progress,
+) -> Run:
+    def suffices(run: Run) -> bool:
+        precise = run.stop_reason == "target_error" and stopping.reached(
+            run._summary, spec.splitting, run._machine.closed
+        )
+        return run._spec.trajectories == spec.trajectories and (precise or not run.partial)
+
     plan = make_plan(spec)
-    with ThreadPoolExecutor(threads or os.cpu_count()) as pool:
-        tallies = pool.map(lambda index: tally_trajectories(plan, plan.chunk(index)), range(plan.chunks))
-        tally = sum(tallies, empty_tally(plan))
-    kept = [record_trajectories(plan, batch) for batch in batches(plan, range(spec.kept))]
-    columns = {
-        name: np.concatenate([np.empty(0, kind), *(batch[name] for batch in kept)])
-        for name, kind in (PER_TRAJECTORY | PER_EVENT).items()
-    }
-    summary = summarise(spec, plan.machine, tally, plan.rows, predict(spec, plan.machine))
-    run = Run(spec, plan.machine, tally, plan.rows, summary, columns)
-    if out is not None:
-        file = io.BytesIO()
-        write_result(file, Saved(run, tally, (0, 0)))
-        write_atomically(out, file.getvalue().ljust(file.seek(0, 2)))
-    return run
+    with claimed(path):
+        found = find_earlier(path, spec, seeded, overwrite, suffices)
+        if isinstance(found, Run):
+            progress.say(f"{path.name} already holds this run (seed {found.seed}); --overwrite repeats it")
+            return found
+        earlier = found.checkpoint or found.result
+        if earlier:
+            plan = make_plan(replace(earlier.run._spec, trajectories=spec.trajectories))
+            if earlier.cuts != (plan.chunk_size, plan.population):
+                earlier = None  # a small splitting run has smaller populations than a large one
+
+        check_memory(plan, workers, holds_records=False)
+        size = spec.kept * record_bytes(plan) + 2 * tally_bytes(plan)
+        spooled = size_of(found.checkpoint.run._columns) if found.checkpoint else 0
+        check_disk(path, spec.kept, size, 2 * size - spooled)
+
+        output = OnDisk(path, plan.spec, found)
+        driver = Driver(plan, output, workers, stopping, progress)
+        total, whole = driver.fold.total, driver.fold.whole
+        if earlier:
+            whole = earlier.whole
+            total = earlier.run._tally if earlier.run.trajectories == spec.trajectories else whole
+            done = f"{earlier.run.trajectories:,} trajectories, seed {earlier.run.seed}"
+            progress.say(f"continuing {path.name} from {done}")
+        driver.fold = Fold(total, whole, output.start_from(earlier, min(spec.kept, total.trajectories)))
+        return driver.run(output.least)

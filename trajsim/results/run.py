@@ -9,7 +9,7 @@ import numpy as np
 
 from trajsim.errors import InputError
 from trajsim.kernels import layout as at
-from trajsim.physics.arrays import PAULI
+from trajsim.physics.arrays import PAULI, shown
 from trajsim.physics.machine import Machine
 from trajsim.physics.monitor import Monitor
 from trajsim.results.estimates import Estimate, from_sums
@@ -20,7 +20,7 @@ from trajsim.results.trajectory import Records, Trajectory
 from trajsim.results.verdict import Verdict, judge
 from trajsim.sampling.plan import make_plan
 from trajsim.sampling.records import record_trajectories
-from trajsim.sampling.spec import Spec, as_count
+from trajsim.sampling.spec import STREAM, Spec, as_count
 from trajsim.sampling.tally import Tally
 from trajsim.tables import Table, Tabular, plain
 
@@ -49,7 +49,13 @@ class Run(Tabular):
 
     @property
     def seed(self) -> int:
+        """Of a merged run, the first of `seeds`."""
         return self._spec.seed
+
+    @property
+    def seeds(self) -> tuple[int, ...]:
+        """One for each run that was merged into this one."""
+        return tuple(part.seed for part in self._spec.parts) or (self.seed,)
 
     @property
     def trajectories(self) -> int:
@@ -150,8 +156,13 @@ class Run(Tabular):
 
     def trajectory(self, index: int) -> Trajectory:
         """Any one trajectory, kept or not, replayed from the seed. Under splitting it is a plain one."""
-        index = as_count(index, "index", 0, self.trajectories - 1)
-        plan = make_plan(replace(self._spec, estimator="plain"))
+        seed, index = self._spec.locate(as_count(index, "index", 0, self.trajectories - 1))
+        if self._spec.stream != STREAM:
+            raise InputError(
+                "this run has the random numbers of another release of trajsim, so only that release can "
+                "replay it. The kept trajectories are in run.records"
+            )
+        plan = make_plan(replace(self._spec, estimator="plain", seed=seed))
         return self._as_records(record_trajectories(plan, range(index, index + 1)))[0]
 
     def stage_statistics(self) -> StageStatistics:
@@ -173,7 +184,14 @@ class Run(Tabular):
 
     def to_dict(self) -> dict[str, Any]:
         """The main results as strict JSON data."""
-        names = ["seed", "trajectories", "partial", "stop_reason", "times" if self._spec.timed else "jumps"]
+        names = [
+            "seed",
+            "seeds",
+            "trajectories",
+            "partial",
+            "stop_reason",
+            "times" if self._spec.timed else "jumps",
+        ]
         names += ["infidelity", "stderr", "predicted", "fidelity", "log_infidelity", "log_predicted"]
         data = {name: getattr(self, name) for name in [*names, "expect", "expect_stderr"]}
         verdict = self.check()
@@ -218,7 +236,8 @@ class Run(Tabular):
         title = (
             f"{self.scheme.name} ({self.scheme.qubit._label}){flaws}, "
             f"from {spec.initial.label} in stage {spec.stage}\n"
-            f"{self.trajectories:,} trajectories, {spec.estimator} estimator, seed {self.seed}"
+            f"{self.trajectories:,} trajectories, {spec.estimator} estimator, "
+            f"seed{'s' * (len(self.seeds) > 1)} {shown(list(self.seeds))[1:-1]}"
         )
         operators = spec.observables or {}
         if not operators and self.scheme.targets is None:

@@ -4,7 +4,7 @@ import numbers
 import secrets
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,8 +16,20 @@ from trajsim.physics.imperfections import Imperfections, as_imperfections
 from trajsim.physics.monitor import Monitor
 from trajsim.physics.states import Initial, as_initial
 
+# Raise this whenever a seed comes to give other trajectories, or other populations under splitting.
+# Stored runs of another stream still load, but are neither continued, merged with this one's nor replayed.
+STREAM = 1
+
 ESTIMATORS = ("plain", "splitting")
 OBSERVABLES = {"sx": PAULI[0], "sy": PAULI[1], "sz": PAULI[2], "sigma": SIGMA, "excited": np.diag([0j, 1])}
+
+
+class Part(NamedTuple):
+    """One of the runs that were merged: how many trajectories it simulated, and how many it kept."""
+
+    seed: int
+    trajectories: int
+    kept: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +47,8 @@ class Spec:
     keep: int | None
     observables: dict[str, np.ndarray] | None
     imperfections: Imperfections
+    stream: int = STREAM
+    parts: tuple[Part, ...] = ()  # of a merged run, whose `seed` is that of the first
 
     @property
     def timed(self) -> bool:
@@ -55,6 +69,15 @@ class Spec:
     def kept(self) -> int:
         return self.trajectories if self.keep is None else min(self.keep, self.trajectories)
 
+    def locate(self, index: int) -> tuple[int, int]:
+        """A trajectory's seed, and its number under that seed. Merged runs count their kept ones first."""
+        kept = [(part.seed, range(part.kept)) for part in self.parts]
+        for seed, span in kept + [(part.seed, range(part.kept, part.trajectories)) for part in self.parts]:
+            if index < len(span):
+                return seed, span[index]
+            index -= len(span)
+        return self.seed, index
+
     def to_dict(self) -> dict[str, Any]:
         """JSON data from which `from_dict` restores the same bits."""
         flaws = vars(self.imperfections)
@@ -67,6 +90,7 @@ class Spec:
             "keep": "all" if self.keep is None else self.keep,
             "observables": operators and {name: serial.encode_array(op) for name, op in operators.items()},
             "imperfections": flaws | {"unmonitored": serial.encode_array(flaws["unmonitored"])},
+            "merged": [part._asdict() for part in self.parts],
         }
 
     @classmethod
@@ -80,10 +104,11 @@ class Spec:
             keep=None if data["keep"] == "all" else data["keep"],
             observables=operators and {name: serial.decode_array(op) for name, op in operators.items()},
             imperfections=Imperfections(**flaws | {"unmonitored": serial.decode_array(flaws["unmonitored"])}),
+            parts=tuple(Part(**part) for part in data["merged"]),
         )
 
 
-_PLAIN_FIELDS = ("stage", "trajectories", "cycles", "seed", "estimator")
+_PLAIN_FIELDS = ("stage", "trajectories", "cycles", "seed", "estimator", "stream")
 
 
 def make_spec(
@@ -148,6 +173,13 @@ def as_count(value: Any, name: str, least: int, most: int) -> int:
     return int(value)
 
 
+def as_flag(value: Any, name: str) -> bool:
+    """Strictly, since a text such as "no" would count as true."""
+    if not isinstance(value, numbers.Integral | np.bool_) or value not in (0, 1):
+        raise InputError(f"{name} must be True or False, but got {shown(value)}")
+    return bool(value)
+
+
 def as_times(value: Any, name: str = "times") -> np.ndarray:
     expected = "a non-decreasing list of times from 0 on, such as numpy.linspace(0, 12, 25)"
     times = np.atleast_1d(as_array(value, name, expected))
@@ -168,7 +200,9 @@ def _as_observables(value: Any) -> dict[str, np.ndarray] | None:
         return None
     if isinstance(value, list | tuple) and all(isinstance(name, str) for name in value):
         value = {name: name for name in value}
-    if not isinstance(value, Mapping) or not all(isinstance(name, str) and name for name in value):
+    if not isinstance(value, Mapping) or not all(
+        isinstance(name, str) and name and name.isprintable() for name in value
+    ):
         raise InputError(
             f"observables must map names to 2x2 operators, as in {{'n': [[0, 0], [0, 1]]}}, or list some of "
             f"{', '.join(OBSERVABLES)}, but got {shown(value)}"

@@ -1,5 +1,6 @@
 """Writing a file so that, whatever happens, it holds either all of the old content or all of the new."""
 
+import errno
 import os
 import secrets
 import shutil
@@ -9,6 +10,8 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 from trajsim.errors import InputError
+
+SYNC_BYTES = 2**26  # a sync cannot be interrupted, so none may have more than this to do
 
 
 class WriteError(InputError):
@@ -32,7 +35,9 @@ def writing(path: Path) -> Iterator[None]:
         reason = error.strerror or str(error)
         if isinstance(error, FileExistsError | NotADirectoryError):
             reason = "one of its folders is a file"
-        raise WriteError(f"cannot write {path}: {reason}. Make room or choose another path") from error
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        remedy = "Make room and repeat the command; a run resumes" if full else "Choose another path"
+        raise WriteError(f"cannot write {path}: {reason}. {remedy}") from error
 
 
 def prepare_place(path: Path) -> None:

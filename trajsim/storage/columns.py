@@ -14,6 +14,7 @@ from trajsim.errors import InputError
 from trajsim.sampling.records import PER_EVENT, PER_TRAJECTORY
 from trajsim.sampling.spec import Spec
 from trajsim.storage.hdf5 import read_file
+from trajsim.storage.places import spool_file
 
 KINDS = PER_TRAJECTORY | PER_EVENT
 _SMALL = 2**22  # bytes of records that are simply held in memory
@@ -47,8 +48,12 @@ def lengths(trajectories: int, events: int) -> dict[str, int]:
     return {name: trajectories if name in PER_TRAJECTORY else events for name in KINDS}
 
 
+def size_of(columns: Columns) -> int:
+    return sum(len(columns[name]) * kind.itemsize for name, kind in KINDS.items())
+
+
 def is_small(columns: Columns) -> bool:
-    return sum(len(columns[name]) * kind.itemsize for name, kind in KINDS.items()) <= _SMALL
+    return size_of(columns) <= _SMALL
 
 
 def held_if_small(columns: Columns) -> Columns:
@@ -67,15 +72,6 @@ def identity(spec: Spec) -> str:
     """Names a sequence of records: of two runs with one identity, one's records begin with the other's."""
     text = json.dumps(spec.to_dict() | {"trajectories": None})
     return hashlib.sha256(text.encode()).hexdigest()[:16]
-
-
-def work_folder(path: Path) -> Path:
-    """Where the unfinished run of a result file lives."""
-    return path.with_name(path.name + ".partial")
-
-
-def spool_file(path: Path, key: str, name: str) -> Path:
-    return work_folder(path) / f"{key}.{name}.bin"
 
 
 def stored(path: Path, key: str, trajectories: int, events: int) -> Columns:

@@ -1,17 +1,13 @@
 """`load`: the run at a path, finished or not."""
 
 import os
-from pathlib import Path
 
 from trajsim.errors import InputError
 from trajsim.results.run import Run
 from trajsim.storage.atomic import as_path
-from trajsim.storage.columns import identity, work_folder
+from trajsim.storage.columns import identity
+from trajsim.storage.places import checkpoint_file, occupied
 from trajsim.storage.result_file import read_result
-
-
-def checkpoint_file(path: Path) -> Path:
-    return work_folder(path) / "checkpoint"
 
 
 def load(path: str | os.PathLike[str]) -> Run:
@@ -23,7 +19,7 @@ def load(path: str | os.PathLike[str]) -> Run:
     target = as_path(path, "path")
     # In this order, because a run that ends writes its file first and removes its checkpoint afterwards.
     checkpoint, result = read_result(checkpoint_file(target), target), None
-    if checkpoint is None or (target.exists() and target.stat().st_size):
+    if checkpoint is None or occupied(target):
         result = read_result(target, target)
     if checkpoint and (result is None or _continues(checkpoint.run, result.run)):
         return checkpoint.run

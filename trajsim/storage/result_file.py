@@ -12,10 +12,8 @@ from trajsim.results.run import Run
 from trajsim.sampling.spec import Spec
 from trajsim.sampling.tally import Tally
 from trajsim.storage import columns, schema
-from trajsim.storage.atomic import sync
+from trajsim.storage.atomic import SYNC_BYTES, sync
 from trajsim.storage.hdf5 import FORMAT_VERSION, Group, Variable, lay_out, read_file
-
-_SYNC_BYTES = 2**26  # a sync cannot be interrupted, so none may have much to do
 
 
 class Saved(NamedTuple):
@@ -37,7 +35,7 @@ def write_result(file: BinaryIO, saved: Saved, with_records: bool = True) -> Non
         file.seek(offset)
         for block in columns.blocks(records, name, len(records[name])):
             unsynced += file.write(block.data)
-            if unsynced >= _SYNC_BYTES:
+            if unsynced >= SYNC_BYTES:
                 sync(file)
                 unsynced = 0
     file.truncate(image.size)

@@ -1,0 +1,102 @@
+"""What becomes of the result and the checkpoint that a run finds at its path: continue, return or refuse."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from trajsim.errors import InputError
+from trajsim.results.run import Run
+from trajsim.sampling.spec import Spec
+from trajsim.storage.columns import KINDS, identity
+from trajsim.storage.compatibility import difference
+from trajsim.storage.places import checkpoint_file, clear_work, occupied, spool_file
+from trajsim.storage.result_file import Saved, read_result
+
+REMEDY = "Choose another path, or replace it with overwrite=True (--overwrite)"
+
+
+class Found(NamedTuple):
+    """Earlier stages of the wanted run. A checkpoint is here only if it has work that the result lacks."""
+
+    result: Saved | None = None
+    checkpoint: Saved | None = None
+
+
+def is_finished(run: Run) -> bool:
+    return run.stop_reason in ("complete", "target_error")
+
+
+def find_earlier(
+    path: Path, spec: Spec, seeded: bool, overwrite: bool, suffices: Callable[[Run], bool]
+) -> Found | Run:
+    """The work to continue, or a stored Run that `suffices` as it is.
+
+    Without a seed from the user, any stored seed will do. `overwrite` starts a finished run afresh.
+    """
+
+    def usable(source: Path, seed: int | None) -> Saved | None:
+        try:
+            saved = read_result(source, path) if occupied(source) else None
+            if saved and (conflict := _conflict(saved.run, spec, seed)):
+                kind = "a run" if source == path else "an unfinished run"
+                raise InputError(
+                    f"{source if source == path else source.parent} holds {kind} with {conflict}"
+                )
+            if saved and source != path:
+                _check_spool(path, saved.run)
+            return saved
+        except InputError as error:
+            if overwrite:
+                return None
+            raise InputError(f"{error}. {REMEDY}") from error
+
+    seed = spec.seed if seeded else None
+    result = usable(path, seed)
+    if result and overwrite and is_finished(result.run):
+        result = None
+    if result is None:
+        return Found(None, usable(checkpoint_file(path), seed))
+    if suffices(result.run):
+        with suppress(InputError):
+            if _is_behind(read_result(checkpoint_file(path), path), result):
+                clear_work(path)
+        return result.run
+    checkpoint = usable(checkpoint_file(path), seed if overwrite else result.run.seed)
+    if checkpoint and overwrite and identity(checkpoint.run._spec) != identity(result.run._spec):
+        return Found(None, checkpoint)
+    return Found(result, None if _is_behind(checkpoint, result) else checkpoint)
+
+
+def _is_behind(checkpoint: Saved | None, result: Saved) -> bool:
+    """As after a kill between writing the result and clearing up."""
+    return checkpoint is None or (
+        identity(checkpoint.run._spec) == identity(result.run._spec)
+        and checkpoint.cuts == result.cuts
+        and checkpoint.run.trajectories <= result.run.trajectories
+    )
+
+
+def _conflict(run: Run, wanted: Spec, seed: int | None) -> str | None:
+    stored = run._spec
+    if stored.parts:
+        return "several seeds, merged"
+    if found := difference(stored, wanted):
+        return found
+    if seed not in (None, stored.seed):
+        return f"seed = {stored.seed}, not {seed}"
+    if stored.keep != wanted.keep:
+        return f"keep = {stored.to_dict()['keep']}, not {wanted.to_dict()['keep']}"
+    if run.trajectories > wanted.trajectories:
+        return f"{run.trajectories:,} trajectories, more than the {wanted.trajectories:,} asked for"
+    if stored.stream != wanted.stream and (run.partial or run.trajectories < wanted.trajectories):
+        return "the random numbers of another release of trajsim, which this one cannot continue"
+    return None
+
+
+def _check_spool(path: Path, run: Run) -> None:
+    key = identity(run._spec)
+    for name, kind in KINDS.items():
+        file = spool_file(path, key, name)
+        if (file.stat().st_size if file.exists() else 0) < len(run._columns[name]) * kind.itemsize:
+            raise InputError(f"{file} is truncated or missing, so the unfinished run cannot be resumed")
