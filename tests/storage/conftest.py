@@ -1,0 +1,22 @@
+from dataclasses import replace
+
+import pytest
+
+from trajsim import simulation
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "run.h5"
+
+
+@pytest.fixture
+def small_chunks(monkeypatch):
+    """Chunks of 512 trajectories, or one population, so that a run of many chunks is quick."""
+    make_plan = simulation.make_plan
+
+    def small(spec):
+        plan = make_plan(spec)
+        return replace(plan, chunk_size=plan.population or 512)
+
+    monkeypatch.setattr(simulation, "make_plan", small)

@@ -1,0 +1,38 @@
+"""What the storage tests share."""
+
+import multiprocessing
+import warnings
+
+import numpy as np
+
+import trajsim as ts
+from trajsim.storage.columns import KINDS
+
+HALF = ts.find_schemes(ts.resonance_fluorescence(0.1))["half"]
+
+
+def simulate(**settings):
+    return ts.simulate(**{"scheme": HALF, "trajectories": 2000, "cycles": 2, "seed": 1} | settings)
+
+
+def assert_same_bits(run, other):
+    assert run.to_dict() == other.to_dict()
+    for part in ("_tally", "_summary"):
+        for name, value in vars(getattr(run, part)).items():
+            np.testing.assert_array_equal(value, getattr(getattr(other, part), name), name, strict=True)
+    for name in KINDS:
+        np.testing.assert_array_equal(run.records.column(name), other.records.column(name), name, strict=True)
+
+
+def leftovers(path):
+    return sorted(other.name for other in path.parent.iterdir() if other != path)
+
+
+def in_child(function, *arguments):
+    """Run it in a real process, forked so that it starts at once. Returns the exit code."""
+    process = multiprocessing.get_context("fork").Process(target=function, args=arguments)
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        process.start()
+    process.join(60)
+    process.kill()
+    return process.exitcode

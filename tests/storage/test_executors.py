@@ -1,0 +1,100 @@
+"""The same bits wherever the chunks run."""
+
+import multiprocessing
+import os
+import signal
+import threading
+import time
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+
+import pytest
+from stored_runs import assert_same_bits, simulate
+
+import trajsim as ts
+from trajsim.sampling import executors
+
+pytestmark = pytest.mark.usefixtures("small_chunks")
+JOB = {"trajectories": 30_000, "keep": 700, "observables": ["sx"]}
+
+
+class Counting(Executor):
+    """Runs each task at once, or never. Task number `failing` fails."""
+
+    def __init__(self, works=True, failing=None):
+        self.futures, self.works, self.failing = [], works, failing
+
+    def submit(self, function, *arguments):
+        self.futures.append(future := Future())
+        if len(self.futures) == self.failing:
+            future.set_exception(ConnectionError("the cluster is gone"))
+        elif self.works:
+            future.set_result(function(*arguments))
+        return future
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+@pytest.mark.parametrize("kind", ["thread", "fork", "spawn"])
+def test_pools_give_the_same_bits_and_stay_open(path, kind):
+    expected = simulate(threads=1, **JOB)
+    with (
+        ThreadPoolExecutor(3)
+        if kind == "thread"
+        else ProcessPoolExecutor(2, multiprocessing.get_context(kind)) as pool
+    ):
+        assert_same_bits(simulate(executor=pool, out=path, **JOB), expected)
+        for more in ({"estimator": "splitting"}, {"trajectories": 1e12, "cycles": 1, "target_error": 0.03}):
+            assert_same_bits(simulate(executor=pool, **JOB | more), simulate(**JOB | more))
+
+
+def test_work_in_flight_is_bounded_and_a_timeout_needs_no_worker(path):
+    old, idle = simulate(out=path, cycles=1), Counting(works=False)
+    run = simulate(trajectories=1e15, executor=idle, threads=3, timeout=0.3, out=path, overwrite=True)
+    assert len(idle.futures) == 8
+    assert all(future.cancelled() for future in idle.futures)
+    assert (run.trajectories, run.stop_reason, run.check().status) == (0, "timeout", "unresolved")
+    assert "partial" in repr(run)
+    assert_same_bits(ts.load(path), old)
+
+
+def test_a_failing_executor_leaves_the_run_resumable(path):
+    with pytest.raises(ConnectionError, match="trajectories are saved"):
+        simulate(executor=Counting(failing=6), threads=2, out=path, **JOB)
+    assert 0 < ts.load(path).trajectories < 30_000
+    assert_same_bits(simulate(out=path, **JOB), simulate(**JOB))
+
+
+def test_a_worker_of_another_release_is_refused(monkeypatch):
+    monkeypatch.setattr(executors, "__version__", "0.0")
+    with pytest.raises(ts.InputError, match=r"Install 0\.0"):
+        simulate(executor=Counting())
+
+
+def test_dask_gives_the_same_bits_also_when_a_worker_is_killed(path):
+    distributed = pytest.importorskip("distributed")
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": None}
+    job = JOB | {"trajectories": 3_000_000}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        assert_same_bits(simulate(executor=client, **JOB), simulate(**JOB))
+        address, victim = client.run(os.getpid).popitem()
+        finished, killed = threading.Event(), threading.Event()
+
+        def kill_while_busy():
+            while not (finished.is_set() or killed.is_set()):
+                if client.processing().get(address):
+                    os.kill(victim, signal.SIGKILL)
+                    killed.set()
+                time.sleep(0.01)
+
+        killer = threading.Thread(target=kill_while_busy)
+        killer.start()
+        try:
+            run = simulate(executor=client, out=path, **job)
+        finally:
+            finished.set()
+            killer.join()
+        assert killed.is_set()
+        assert client.submit(abs, -1).result() == 1
+    assert_same_bits(run, simulate(**job))

@@ -1,0 +1,168 @@
+"""Real processes that are killed, interrupted or run out of disk, and then resume."""
+
+import itertools
+import os
+import resource
+import signal
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+from stored_runs import assert_same_bits, in_child, leftovers, simulate
+
+import trajsim as ts
+from trajsim.storage import columns, output, places
+
+JOB = {"trajectories": 1300, "keep": 900}
+
+
+@pytest.fixture
+def eager(monkeypatch, small_chunks):
+    """A small run that behaves like a large one: many checkpoints, and records in several blocks."""
+    monkeypatch.setattr(output, "_SHORTEST", 0)
+    monkeypatch.setattr(output, "_LONGEST", 0)
+    monkeypatch.setattr(columns, "_SMALL", 0)
+    monkeypatch.setattr(columns, "_BLOCK", 2**16)
+
+
+def _signalled_at(step, number, settings):
+    """Count the operations on files, of which those on the ten columns are thinned out, and die at one."""
+    steps, on_columns = itertools.count(), itertools.count()
+
+    def hook(event, arguments):
+        ours = event in ("open", "os.rename", "os.remove", "os.rmdir") and ".partial" in str(arguments[0])
+        if ours and not (str(arguments[0]).endswith(".bin") and next(on_columns) % 7) and next(steps) == step:
+            os.kill(os.getpid(), number)
+
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    sys.addaudithook(hook)
+    try:
+        simulate(**settings)
+    except KeyboardInterrupt as interrupt:
+        os._exit(130 if "same command" in interrupt.__notes__[-1] else 1)
+
+
+@pytest.mark.parametrize(
+    ("number", "before", "settings", "stride"),
+    [
+        (signal.SIGKILL, None, {"seed": None}, 1),
+        (signal.SIGKILL, {"trajectories": 600, "keep": 900}, {}, 2),
+        (signal.SIGKILL, {"cycles": 1}, {"overwrite": True}, 3),
+        (signal.SIGINT, None, {}, 2),
+    ],
+    ids=["kill", "kill an extension", "kill an overwrite", "interrupt"],
+)
+def test_a_signal_at_any_step_loses_nothing(tmp_path, eager, number, before, settings, stride):
+    simulate()  # so that every child inherits the kernel
+    seen, merging = set(), False
+    for step in itertools.count(0, stride):
+        path = tmp_path / str(step) / "run.h5"
+        job = JOB | settings | {"out": path}
+        old = before and simulate(out=path, **before)
+        status = in_child(_signalled_at, step, number, job)
+        if status == 0:
+            break
+        assert status == (130 if number == signal.SIGINT else -number)
+        found = None
+        if path.exists() or places.checkpoint_file(path).exists():
+            found = ts.load(path)
+            seen.add(found.trajectories)
+            merging |= found.trajectories == 1300 and places.temporary_file(path).exists()
+            if old and found.trajectories == old.trajectories:
+                assert_same_bits(found, old)
+            else:
+                assert found.partial == (found.trajectories < 1300) == ("partial" in found.check().message)
+                assert found.stop_reason == ("interrupted" if found.partial else "complete")
+                assert found.records[-1].time[-1] == found.trajectory(len(found.records) - 1).time[-1]
+        assert found or not old
+        run = simulate(**job)
+        assert_same_bits(run, simulate(**JOB, seed=(found or run).seed))
+        assert leftovers(path) == []
+    assert seen >= ({old.trajectories, 1300} if old else {512, 1024, 1300})
+    assert merging or stride > 1
+
+
+def _with_room(size, settings):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))
+    try:
+        simulate(**settings)
+    except ts.InputError as error:
+        os._exit(2 if "cannot write" in str(error) and "Make room" in str(error) else 1)
+
+
+@pytest.mark.parametrize(("room", "saved"), [(0, 0), (90_000, 512), (200_000, 1300)])
+def test_a_failing_write_leaves_the_run_resumable(path, small_chunks, room, saved):
+    """The system refuses to let a file grow: the first, a column of records, or the result."""
+    job = JOB | {"out": path, "seed": None}
+    simulate()
+    assert in_child(_with_room, room, job) == 2
+    assert not saved or ts.load(path).trajectories == saved
+    seed = ts.load(path).seed if saved else None
+    run = simulate(**job)
+    assert_same_bits(run, simulate(**JOB, seed=seed or run.seed))
+    assert leftovers(path) == []
+
+
+def test_a_checkpoint_is_guarded_like_a_result(path, small_chunks):
+    simulate()
+    in_child(_with_room, 200_000, JOB | {"out": path})
+    with pytest.raises(ts.InputError, match=r"unfinished run with cycles = 2, not 3.*overwrite"):
+        simulate(**JOB, out=path, cycles=3)
+    os.truncate(next(places.work_folder(path).glob("*.time.bin")), 80)
+    with pytest.raises(ts.InputError, match=r"time\.bin is truncated.*overwrite"):
+        simulate(**JOB, out=path)
+    (places.work_folder(path) / "notes.txt").write_text("mine")
+    assert_same_bits(simulate(**JOB, out=path, overwrite=True), simulate(**JOB))
+    assert os.listdir(places.work_folder(path)) == ["notes.txt"]
+
+
+ENDLESS = """
+import signal, sys
+from stored_runs import simulate
+signal.signal(signal.SIGINT, signal.default_int_handler)
+simulate(trajectories=1e13, seed=None, out=sys.argv[1], threads=1)
+"""
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=["SIGINT", "SIGTERM"])
+def test_an_unaltered_run_with_a_reader_and_a_second_writer(path, number):
+    command = [sys.executable, "-c", ENDLESS, path]
+    with subprocess.Popen(command, cwd=Path(__file__).parent, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            while not places.checkpoint_file(path).exists():
+                assert process.poll() is None
+                time.sleep(0.02)
+            glimpse = ts.load(path)
+            with pytest.raises(ts.InputError, match="another run is writing"):
+                simulate(out=path, overwrite=True)
+            process.send_signal(number)
+            errors = process.communicate(timeout=30)[1]
+        finally:
+            process.kill()
+    assert ("run the same command again" in errors) == path.exists() == (number == signal.SIGINT)
+    partial = ts.load(path)
+    assert (partial.partial, partial.stop_reason) == (True, "interrupted")
+    assert partial.trajectories >= glimpse.trajectories > 0
+    count = partial.trajectories + 300_000
+    resumed = simulate(trajectories=count, seed=None, out=path)
+    assert_same_bits(resumed, simulate(trajectories=count, seed=glimpse.seed))
+    assert glimpse.records[999].end == resumed.records[999].end
+
+
+def test_a_second_writer_in_the_same_process_is_refused(path):
+    release = threading.Event()
+    with ThreadPoolExecutor(1) as busy, ThreadPoolExecutor(1) as caller:
+        busy.submit(release.wait)
+        first = caller.submit(simulate, out=path, executor=busy)
+        try:
+            while not (places.work_folder(path).exists() or first.done()):
+                time.sleep(0.01)
+            with pytest.raises(ts.InputError, match="another run is writing"):
+                simulate(out=path)
+        finally:
+            release.set()
+    assert_same_bits(first.result(), simulate())
