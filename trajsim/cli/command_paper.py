@@ -7,6 +7,6 @@ from trajsim.paper import reproduce
 
 def execute(request: Request) -> int:
     settings = request.settings()
-    report = reproduce(settings["out"], **settings.among(["seed", "threads"]), progress=not settings["quiet"])
+    report = reproduce(settings["out"], **settings.pick("seed", "threads"), progress=not settings["quiet"])
     streams.show(report, settings["json"])
     return 0

@@ -18,22 +18,19 @@ _BAD_INPUT, _INTERRUPTED = 2, 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0 when done, 1 if the check failed, 2 for bad input and 130 if interrupted."""
-    streams.prepare()
-    try:
-        with _sigterm_as_ctrl_c():
+    with streams.prepared(), _sigterm_as_ctrl_c():
+        try:
             name, files, flags = parse(sys.argv[1:] if argv is None else argv)
-            action = importlib.import_module(f"trajsim.cli.command_{name}")
-            return int(action.execute(Request(COMMANDS[name].options, files, flags)))
-    except SystemExit as printed_help:
-        return int(printed_help.code or 0)
-    except KeyboardInterrupt as error:
-        _report("interrupted", error)
-        return _INTERRUPTED
-    except (InputError, OSError, MemoryError) as error:
-        _report(f"error: {_describe(error)}", error)
-        return _BAD_INPUT
-    finally:
-        streams.finish()
+            command = importlib.import_module(f"trajsim.cli.command_{name}")
+            return int(command.execute(Request(COMMANDS[name].options, files, flags)))
+        except SystemExit as printed_help:
+            return int(printed_help.code or 0)
+        except KeyboardInterrupt as error:
+            _report("interrupted", error)
+            return _INTERRUPTED
+        except (InputError, OSError, MemoryError) as error:
+            _report(f"error: {_describe(error)}", error)
+            return _BAD_INPUT
 
 
 @contextlib.contextmanager
@@ -55,4 +52,4 @@ def _describe(error: Exception) -> str:
 
 
 def _report(message: str, error: BaseException) -> None:
-    streams.tell("\n".join([f"trajsim: {message}", *getattr(error, "__notes__", [])]))
+    streams.tell("\n".join([message, *getattr(error, "__notes__", [])]))

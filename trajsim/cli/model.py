@@ -32,7 +32,7 @@ def search(settings: Settings, qubit: Qubit, wanted: str = "") -> Schemes:
     """A `wanted` name such as k3-0 tells the number of states, if that is not given."""
     told = re.match(r"k(\d)-", wanted)
     states = int(told[1]) if told and "states" not in settings.given else settings["states"]
-    return find_schemes(qubit, states, settings["method"])
+    return find_schemes(qubit, states, settings["method"].replace("ö", "oe"))
 
 
 def choose(schemes: Schemes, wanted: str) -> Scheme:

@@ -101,7 +101,7 @@ THREADS = Option("threads", read.whole, "N", "number of threads (default: all co
 EXECUTION = (
     THREADS,
     Option("scheduler", read.text, "ADDRESS", "run on the Dask cluster at tcp://HOST:PORT"),
-    Option("target_error", read.real, "X", "stop once the relative error is below X"),
+    Option("target_error", read.real, "X", "stop once every point has this relative error"),
     Option("timeout", read.seconds, "SECONDS", "stop after this long, such as 90, 15min or 2h"),
 )
 

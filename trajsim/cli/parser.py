@@ -47,7 +47,7 @@ def _joined(words: Sequence[str], name: str) -> list[str]:
         word = rest.pop(0)
         if word == "--":
             files, rest = files + rest, []
-        elif not _FLAG.match(word):
+        elif not plain_text(word).startswith("-"):
             files.append(word)
         elif word == "-h" or key_of(word) == "help":
             return ["--help"]

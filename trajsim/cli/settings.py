@@ -55,7 +55,7 @@ class Settings:
 
     def note(self, message: str) -> None:
         if not self.given.get("quiet"):
-            streams.tell(f"trajsim: {message}")
+            streams.tell(message)
 
 
 def _from_flag(option: Option, typed: list[str]) -> Any:

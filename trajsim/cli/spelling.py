@@ -4,9 +4,10 @@ import difflib
 import reprlib
 from collections.abc import Iterable
 
-# What word processors and web pages put in the place of a minus, a space or nothing.
+# What word processors and web pages put in the place of plain characters.
 _TYPOGRAPHY = str.maketrans(
-    dict.fromkeys("−–—‐‑﹣－", "-")
+    {chr(code + 0xFEE0): chr(code) for code in range(33, 127)}  # full-width forms
+    | dict.fromkeys("−–—‐‑﹣", "-")
     | dict.fromkeys("\u00a0\u2009\u202f\u3000", " ")
     | dict.fromkeys("\u200b\ufeff", "")
     | {"×": "*", "π": "pi"}

@@ -5,16 +5,27 @@ import io
 import json
 import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from trajsim.cli.diagnostics import Diagnostics
 
-def prepare() -> None:
-    """Let a terminal of any encoding print any name."""
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
+
+@contextlib.contextmanager
+def prepared() -> Iterator[None]:
+    """Within this block, a terminal of any encoding prints any name, and a closed pipe does no harm."""
+    files = [stream for stream in (sys.stdout, sys.stderr) if isinstance(stream, io.TextIOWrapper)]
+    for file in files:
+        file.reconfigure(errors="backslashreplace")
+    with contextlib.redirect_stderr(Diagnostics(sys.stderr)):
+        yield
+    for file in files:
+        try:
+            file.flush()
+        except OSError:  # drop the rest, or Python would complain of it at exit and change the status
+            with open(os.devnull, "wb") as nowhere:
+                os.dup2(nowhere.fileno(), file.fileno())
 
 
 @dataclass(frozen=True)
@@ -50,15 +61,4 @@ def show_text(text: str) -> None:
 
 
 def tell(message: str) -> None:
-    with contextlib.suppress(OSError):
-        print(message, file=sys.stderr, flush=True)
-
-
-def finish() -> None:
-    """Drop what cannot be written, or Python would complain of it at exit and change the status."""
-    for stream in filter(None, (sys.stdout, sys.stderr)):
-        try:
-            stream.flush()
-        except OSError:
-            with open(os.devnull, "wb") as nowhere:
-                os.dup2(nowhere.fileno(), stream.fileno())
+    print(f"trajsim: {message}", file=sys.stderr)

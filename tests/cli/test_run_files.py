@@ -1,0 +1,128 @@
+"""Run files: the examples, the ways in which editors save them, and their mistakes."""
+
+import codecs
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import trajsim as ts
+from trajsim import limits
+
+EXAMPLES = sorted((Path(__file__).parents[2] / "runs").glob("*.toml"))
+
+CLEAN = """\
+# Détecteur à 90 % – “µ”
+epsilon = -0.1
+scheme = "nu-"
+initial = [1, "0.5j"]
+trajectories = 1000
+cycles = 2
+seed = 7
+dark_rate = 0.5
+"""
+
+
+def edited(*pairs):
+    text = CLEAN
+    for old, new in pairs:
+        assert old in text
+        text = text.replace(old, new)
+    return text.encode()
+
+
+SAME = {
+    "clean": CLEAN.encode(),
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "utf-16": CLEAN.encode("utf-16"),
+    "utf-16 big-endian": codecs.BOM_UTF16_BE + CLEAN.encode("utf-16-be"),
+    "utf-16 without mark": CLEAN.encode("utf-16-le"),
+    "utf-32": CLEAN.encode("utf-32"),
+    "windows-1252": CLEAN.encode("cp1252"),
+    "crlf": edited(("\n", "\r\n")),
+    "cr": edited(("\n", "\r")),
+    "capitals": CLEAN.upper().encode(),
+    "dash in key": edited(("dark_rate", "Dark-Rate")),
+    "no quotes": edited(('"', ""), ("0.5j", "0.5i")),
+    "no brackets": edited(('[1, "0.5j"]', "1, i/2  # a ket")),
+    "curly quotes": edited(('"nu-"', "“nu-”")),
+    "numbers": edited(("1000", "1e3"), ("rate = 0.5", "rate = 1/2"), ("-0.1", "−1/10")),
+    "underscores": edited(("1000", "1_000")),
+    "quoted numbers": edited(("1000", '"1e3"'), ("-0.1", "'−0.1'")),
+    "greek": edited(("nu-", "ν−")),
+    "no-break space": edited((" = ", "\u00a0=\u00a0")),
+    "table": edited(("dark_rate", "[Imperfections]\ndark_rate")),
+    "inline table": edited(("dark_rate = 0.5", "imperfections = {dark_rate = 1/2, efficiency = 1}")),
+    "dotted key": edited(("dark_rate", "imperfections.dark_rate")),
+    "code fence": f"```toml\n{CLEAN}```\n".encode(),
+}
+
+
+@pytest.fixture(scope="module")
+def expected():
+    scheme = ts.find_schemes(ts.resonance_fluorescence(-0.1))["nu-"]
+    flaws = ts.Imperfections(dark_rate=0.5)
+    return ts.simulate(scheme, [1, 0.5j], trajectories=1000, cycles=2, seed=7, imperfections=flaws).to_dict()
+
+
+@pytest.mark.parametrize("variant", SAME)
+def test_reads_the_same_as_a_clean_file(cli, expected, variant):
+    Path("a.toml").write_bytes(SAME[variant])
+    assert cli.json("run a.toml") == expected
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (edited(("epsilon", "epsilom")), "unknown key 'epsilom'. Did you mean 'epsilon'?"),
+        (edited(("dark_rate", "[imperfections]\ndarkrate")), "Did you mean 'dark_rate'?"),
+        (edited(("seed", "[imperfections]\nseed")), "Move it above"),
+        (edited(("seed", "[sampling]\nseed")), "above any [table]"),
+        (edited(("-0.1", "-0,1")), "epsilon: '-0,1' has a decimal comma"),
+        (edited(('[1, "0.5j"]', "[0,6, 0,8]")), "decimal comma"),
+        (edited(("seed = 7", "seed = 7\nSEED = 8")), "seed is set twice"),
+        (edited(("seed = 7", "seed = 7\nseed = 8")), "line 8"),
+        (edited(("seed = 7", "seed: 7")), "line 7: cannot read 'seed: 7'"),
+        (edited(("seed = 7", "seed =")), "line 7"),
+        (edited(("seed = 7", "seed = true")), "seed: 'true' is not a number"),
+        (edited(("seed = 7", "seed = [7]")), "seed: expected one value"),
+        (edited(("seed = 7", r'out = "C:\data\a.h5"')), "single quotes"),
+        (edited(('"0.5j"]', '"0.5j"')), "line 5"),
+        (edited(("seed = 7", "times = 0:1:2")), "both"),
+        (edited(("seed = 7", "H = [[0, 1], [1, 0]]")), "epsilon cannot go with H"),
+        (edited(("-0.1", "nan")), "NaN"),
+        ('out = "é.h5"'.encode("cp1252"), "Save the file as UTF-8"),
+        (b"# nothing\n", "empty"),
+        (b"PK\3\4\0\0", "not a text file"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_mistake_is_named(cli, content, cause):
+    Path("a.toml").write_bytes(content)
+    assert cause in cli.refusal("run a.toml")
+
+
+def test_files_that_are_no_run_files(cli):
+    Path("big.toml").write_bytes(b"#" * (limits.RUN_FILE_BYTES + 1))
+    assert "limit of 8 MiB" in cli.refusal("run big.toml")
+    assert "cannot read the run file missing.toml" in cli.refusal("run missing.toml")
+    cli("run --trajectories 10 --out a.h5")
+    assert "trajsim check" in cli.refusal("run a.h5")
+
+
+def test_flags_override_the_file(cli):
+    Path("a.toml").write_text(CLEAN, "utf-8")
+    spec = cli.json("run a.toml --seed 8 --times 0 1 --mu 0.5,-0.5")["spec"]
+    assert (spec["seed"], spec["cycles"], spec["times"], spec["trajectories"]) == (8, None, [0, 1], 1000)
+    assert spec["scheme"]["mu"]["real"] == pytest.approx([0.5, -0.5])
+
+    Path("b.toml").write_text("times = 0:1:3\nH = [[0, 1], [1, 0]]\nc = [[0, 1], [0, 0]]\ntrajectories = 9")
+    spec = cli.json("run --cycles 1 b.toml --epsilon 0.2")["spec"]
+    assert (spec["cycles"], spec["times"], spec["scheme"]["qubit"]["epsilon"]) == (1, None, 0.2)
+
+
+@pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
+def test_every_example_is_strict_toml_and_passes(cli, path):
+    assert tomllib.loads(path.read_text())["out"] == f"runs/{path.stem}.h5"
+    assert cli.json(f"run '{path}' --trajectories 2^15 --seed 1")["status"] == "pass"
+    assert ts.load(f"runs/{path.stem}.h5").trajectories == 2**15
