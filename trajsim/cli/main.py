@@ -1,6 +1,8 @@
 """The entry point: runs a command, and turns whatever ends it into a message and an exit status."""
 
+import atexit
 import contextlib
+import gc
 import importlib
 import signal
 import sys
@@ -18,6 +20,8 @@ _BAD_INPUT, _INTERRUPTED = 2, 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0 when done, 1 if the check failed, 2 for bad input and 130 if interrupted."""
+    if argv is None:  # the process is ours, so skip the last collection, which is a tenth of a short run
+        atexit.register(gc.freeze)
     with streams.prepared(), _sigterm_as_ctrl_c():
         try:
             name, files, flags = parse(sys.argv[1:] if argv is None else argv)
