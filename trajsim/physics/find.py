@@ -91,12 +91,11 @@ def scheme_of(qubit: Qubit, cycle: Cycle) -> Scheme:
     """Start the cycle at its most probable state, or on a tie at the larger real part of mu."""
     mu, kets = realise(qubit, cycle.bloch)
     probabilities = Scheme(qubit, mu, kets).probabilities
-    tied = [
-        k
-        for k in np.argsort(-probabilities, kind="stable")
-        if probabilities[k] > probabilities.max() * (1 - _TIE)
-    ]
-    start = functools.reduce(lambda j, k: k if _compare(mu[k].real, mu[j].real, largest(mu)) > 0 else j, tied)
+    tied = np.flatnonzero(probabilities > probabilities.max() * (1 - _TIE)).tolist()
+    # If the real parts tie as well, even a much smaller lead in probability counts.
+    scaled = mu / largest(qubit.operators)
+    merit = np.column_stack([scaled.real, 1e5 * probabilities, scaled.imag])
+    start = functools.reduce(lambda j, k: k if _compare(merit[k], merit[j], 1.0) > 0 else j, tied)
     return Scheme(qubit, np.roll(mu, -start, axis=0), np.roll(kets, -start, axis=0), family=cycle.family)
 
 

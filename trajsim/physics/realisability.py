@@ -90,7 +90,9 @@ def realisability(
     errors = np.abs(np.einsum("ejk,jk->e", system, rates) - target) / (
         10 * tolerance * min(1 + rates.sum(), 100)
     )
-    rates[rates < tolerance * rates.max(axis=1, keepdims=True)] = 0
+    # A jump that explains no more of its state's motion than the tolerance does is noise.
+    share = rates * np.abs(system[: 3 * count]).max(axis=0)
+    rates[share < tolerance * share.max(axis=1, keepdims=True)] = 0
     occupations = _stationary(rates) if probabilities is None else weights
     reason = ""
     if errors.max() > 1:

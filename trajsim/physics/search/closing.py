@@ -9,6 +9,7 @@ from trajsim.physics.arrays import largest
 from trajsim.physics.monitor import Monitor
 from trajsim.physics.precise import lift
 from trajsim.physics.search.chart import Chart
+from trajsim.physics.search.circles import three_state_cycles
 from trajsim.physics.search.cycles import Cycle, realise
 from trajsim.physics.search.lines import two_state_cycles
 from trajsim.physics.stability import stage_frames
@@ -65,11 +66,21 @@ def _chain(monitor: Monitor, first: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _nearby(monitor: Monitor, kets: np.ndarray) -> list[Cycle]:
-    chart = Chart(monitor.qubit)
-    z, solved = chart.newton(chart.from_bloch(lift(ket_to_bloch(kets)))[None], 60)
-    cycles = [chart.cycle(z[0])] if solved[0] else []
-    if monitor.stages == 2:
-        # A chord may end on a pole of the chart, out of reach of Newton's method.
-        chords = two_state_cycles(monitor.qubit).cycles
-        cycles += [Cycle(chord.bloch[::order], chord.family) for chord in chords for order in (1, -1)]
-    return cycles
+    """Cycles to compare the settings with: all, where they are known, or else those that Newton reaches."""
+    qubit, stages = monitor.qubit, monitor.stages
+    known = two_state_cycles(qubit) if stages == 2 else three_state_cycles(qubit) if stages == 3 else None
+    cycles = [
+        Cycle(np.roll(cycle.bloch, shift, axis=0), cycle.family)
+        for cycle in (known.cycles if known else [])
+        for shift in range(stages)
+    ]
+    if known and not any(cycle.family for cycle in cycles):
+        return cycles
+    chart = Chart(qubit)
+    z = chart.from_bloch(lift(ket_to_bloch(kets)))
+    # Typed digits do not resolve a state very close to the steady state, so try it on every side.
+    guesses = chart.minor**1.25 * np.exp(0.25j * np.pi * np.arange(8))[:, None]
+    found, solved = chart.newton(
+        np.vstack([z, np.where(np.abs(z) < 0.01 * chart.minor**0.5, guesses, z)]), 60
+    )
+    return cycles + [chart.cycle(solution) for solution in np.unique(found[solved], axis=0)]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from trajsim.physics.arrays import largest
 from trajsim.physics.precise import cross, precisely
 from trajsim.physics.qubit import Qubit
 from trajsim.physics.states import bloch_to_ket
@@ -26,10 +27,10 @@ class Found:
     note: str
 
 
-def _rounded(values: np.ndarray) -> np.ndarray:
+def _rounded(values: np.ndarray, scale: float) -> np.ndarray:
     """Floats, with the noise of the high-precision arithmetic turned into the zeros it stands for."""
     floats = values.astype(float)
-    return np.where(np.abs(floats) > 1e-45 * np.abs(floats).max(), floats, 0.0)
+    return np.where(np.abs(floats) > 1e-45 * scale, floats, 0.0)
 
 
 @precisely
@@ -48,5 +49,5 @@ def realise(qubit: Qubit, bloch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         -real[:, 0] - along @ real[:, 1:].T - across @ imag[:, 1:].T,
         -imag[:, 0] - along @ imag[:, 1:].T + across @ real[:, 1:].T,
     ]
-    re, im = _rounded(np.array(parts))
-    return re + 1j * im, bloch_to_ket(_rounded(bloch))
+    re, im = _rounded(np.array(parts), largest(qubit.operators))
+    return re + 1j * im, bloch_to_ket(_rounded(bloch, 1.0))
