@@ -27,6 +27,7 @@ seeded = settings(derandomize=True, deadline=None, max_examples=200)
         (read.whole, "1.8446744073709551615e19", 2**64 - 1),
         (read.whole, "007", 7),
         *((read.real, text, -0.5) for text in ("-1/2", "−0.5", "–.5", "-5e−1", "－０.５", " - 1 / 2 ")),
+        (read.real, "−0.5".encode().decode("ascii", "surrogateescape"), -0.5),
         (read.real, "pi/8", math.pi / 8),
         (read.real, "sqrt(sqrt(5)-2)/2", math.sqrt(math.sqrt(5) - 2) / 2),
         *((number, text, 0.5j) for text in ("0.5i", "0.5j", "0.5I", "i/2", "5e-1i", "0.5 i", "0.5*i")),

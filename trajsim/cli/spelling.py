@@ -1,5 +1,6 @@
 """The many ways in which people type the same word."""
 
+import contextlib
 import difflib
 import reprlib
 from collections.abc import Iterable
@@ -18,6 +19,9 @@ _SHORT.maxstring = 70
 
 
 def plain_text(text: str) -> str:
+    # Under an ASCII locale, the bytes of a command line's UTF-8 arrive undecoded.
+    with contextlib.suppress(UnicodeError):
+        text = text.encode(errors="surrogateescape").decode()
     return text.translate(_TYPOGRAPHY)
 
 

@@ -55,9 +55,12 @@ def show_json(data: Mapping[str, Any]) -> None:
 
 
 def show_text(text: str) -> None:
-    # A reader such as `head` may leave early. The exit status still tells the verdict.
-    with contextlib.suppress(BrokenPipeError):
+    try:
         print(text, flush=True)
+    except BrokenPipeError:
+        pass  # a reader such as `head` has left, and the exit status still tells the verdict
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, "cannot print the results") from None
 
 
 def tell(message: str) -> None:
