@@ -40,7 +40,7 @@ def trajectories(
     """
     chosen = _choose(source, indices)
     end = _end(chosen.values(), until)
-    curves = [sampled_curve(trajectory, end) for trajectory in chosen.values()]
+    curves = [_curve(trajectory, end) for trajectory in chosen.values()]
     ax = style.axes(ax)
     factor = _time_axis(ax, source, chosen.values(), end)
     ax.set_ylabel("fidelity $F$" if fidelity else "infidelity $1-F$")
@@ -88,17 +88,17 @@ def clicks(
     return ax
 
 
-def sampled_curve(trajectory: Trajectory, end: float) -> tuple[np.ndarray, np.ndarray]:
+def _curve(trajectory: Trajectory, end: float) -> tuple[np.ndarray, np.ndarray]:
     """Times up to `end` that resolve every wait and both sides of each event, and ln(1 - F) at them."""
     end = min(end, trajectory.end)
     events = trajectory.time[trajectory.time <= end]
     edges = np.concatenate([[0], events, [end]])
     # Most of the change comes early in a wait.
     within = (
-        edges[:-1, None] + np.diff(edges)[:, None] * np.linspace(0, 1, max(600 // len(edges), 4))[:-1] ** 3
+        edges[:-1, None] + np.diff(edges)[:, None] * np.linspace(0, 1, max(300 // len(edges), 4))[:-1] ** 3
     )
     times = np.unique(
-        np.concatenate([np.linspace(0, end, 300), within.ravel(), np.nextafter(events, 0), edges])
+        np.concatenate([np.linspace(0, end, 150), within.ravel(), np.nextafter(events, 0), edges])
     )
     pieces = np.array_split(times, len(times) // limits.POINTS + 1)
     return times, np.concatenate([trajectory.log_infidelity(piece) for piece in pieces])

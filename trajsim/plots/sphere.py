@@ -29,7 +29,8 @@ def bloch(
     monitor = source.scheme if isinstance(source, Run) else source
     view = _view(*np.radians([as_real(elevation, "elevation"), as_real(azimuth, "azimuth")]))
     ax = style.axes(ax, (5.5, 4.0))
-    _globe(ax, view)
+    if not any(patch.get_gid() == "globe" for patch in ax.patches):
+        _globe(ax, view)
 
     if isinstance(source, Run):
         kets = [
@@ -54,10 +55,7 @@ def bloch(
         ax.plot([0, x], [0, y], color=style.colour(k), linewidth=1.3)
         ball = {"markersize": size, "markeredgecolor": "white", "markeredgewidth": 0.4}
         ax.plot(x, y, "o", color=style.colour(k), zorder=4 - size / _LARGEST, label=label, **ball)  # type: ignore[arg-type]
-    if count := len(ax.get_legend_handles_labels()[0]):
-        ax.legend(
-            loc="center left", bbox_to_anchor=(1, 0.5), fontsize="small", frameon=False, ncols=1 + count // 17
-        )
+    style.legend(ax, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     return ax
 
 
@@ -69,7 +67,9 @@ def _view(elevation: float, azimuth: float) -> np.ndarray:
 
 
 def _globe(ax: Axes, view: np.ndarray) -> None:
-    ax.add_patch(Circle((0, 0), 1, facecolor="#F7F7F7", edgecolor=style.GREY, linewidth=0.8, zorder=0))
+    ax.add_patch(
+        Circle((0, 0), 1, facecolor="#F7F7F7", edgecolor=style.GREY, linewidth=0.8, zorder=0, gid="globe")
+    )
     angle = np.linspace(0, 2 * np.pi, 181)
     ring = np.array([np.cos(angle), np.sin(angle), 0 * angle])
     for shift in (0, 1):  # the equator, and the plane x = 0
@@ -77,8 +77,8 @@ def _globe(ax: Axes, view: np.ndarray) -> None:
         ax.plot(x, y, ":", np.where(depth >= 0, x, np.nan), y, "-", color="#B0B0B0", linewidth=0.6, zorder=1)
     for name, pole in _POLES.items():
         x, y = view[:2] @ pole
-        ax.plot([0, x], [0, y], color="#B0B0B0", linewidth=0.6, zorder=1)
-        reach = 1 + (0.2 if np.hypot(x, y) > 0.8 else 0.14) / max(np.hypot(x, y), 0.1)
-        ax.text(reach * x, reach * y, name, ha="center", va="center")
-    ax.set(xlim=(-1.15, 1.25), ylim=(-1.3, 1.3), aspect="equal")
+        if (length := np.hypot(x, y)) > 0.1:  # an axis that points at the viewer has no direction to label
+            ax.plot([0, 1.07 * x / length], [0, 1.07 * y / length], color="#B0B0B0", linewidth=0.6, zorder=1)
+            ax.text(1.19 * x / length, 1.19 * y / length, name, ha="center", va="center")
+    ax.set(xlim=(-1.25, 1.25), ylim=(-1.3, 1.3), aspect="equal")
     ax.set_axis_off()

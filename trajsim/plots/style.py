@@ -57,11 +57,12 @@ def axes(ax: Axes | None, size: tuple[float, float] | None = None) -> Axes:
     return ax
 
 
-def legend(ax: Axes) -> None:
+def legend(ax: Axes, **placement: Any) -> None:
     """One entry for each label, in the order of drawing."""
     entries = {label: handle for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)}
     if entries:
-        ax.legend(entries.values(), entries.keys(), loc="best", fontsize="small", ncols=1 + len(entries) // 9)
+        look: dict[str, Any] = {"loc": "best", "fontsize": "small", "ncols": 1 + len(entries) // 13}
+        ax.legend(entries.values(), entries.keys(), **look | placement)
 
 
 def notice(ax: Axes, text: str) -> None:

@@ -1,0 +1,60 @@
+"""The schemes of resonance fluorescence at the drives that the figures and the claims need."""
+
+import functools
+
+import numpy as np
+
+from trajsim.physics.find import find_schemes
+from trajsim.physics.qubit import resonance_fluorescence
+from trajsim.physics.scheme import Scheme
+from trajsim.physics.schemes import Schemes
+from trajsim.physics.sweep import Branch, Sweep, sweep_schemes
+
+NAMES = ("half", "nu+", "nu-")
+WEAKEST, STRONGEST = 0.004, 0.3
+# Starts for R1, in stage 0.
+STARTS = {"excited": r"$|1\rangle$", "ground": r"$|0\rangle$", "+x": "$+x$", "-y": "$-y$"}
+
+_BESIDE_FOLD = 0.03 * np.linspace(0.05, 1, 12) ** 3
+
+
+@functools.cache
+def schemes_at(epsilon: float, states: int = 2) -> Schemes:
+    return find_schemes(resonance_fluorescence(epsilon), states)
+
+
+def smooth_sweep(states: int, points: int) -> Sweep:
+    """A first pass locates the folds. The second crowds points below them, where the curves turn."""
+    folds = sweep_schemes(np.linspace(0.1, STRONGEST, 4), states).folds
+    grid = np.append(np.linspace(WEAKEST, STRONGEST, points), folds[:, None] - _BESIDE_FOLD)
+    return sweep_schemes(grid, states)
+
+
+def along(branch: Branch) -> list[Scheme]:
+    """A branch's schemes by rising drive, up to its fold."""
+    return sorted(branch.schemes + branch.ends, key=lambda scheme: scheme.qubit.epsilon or 0.0)
+
+
+def margin(scheme: Scheme) -> float:
+    """The least Re(lambda_o - lambda_e), which is positive if every stage is stable."""
+    return float(np.diff(scheme.eigenvalues.real).min())
+
+
+def stability_threshold(branch: Branch) -> float:
+    """The drive at which a stage of a named two-state scheme turns unstable: the paper's eps_0."""
+    from scipy.optimize import brentq
+
+    first = next(n for n, scheme in enumerate(branch.schemes) if margin(scheme) < 0)
+    low, high = branch.epsilon[first - 1 : first + 1]
+    return float(brentq(lambda epsilon: margin(schemes_at(epsilon)[branch.name]), low, high, xtol=1e-13))
+
+
+def by_entropy(schemes: Schemes) -> list[list[Scheme]]:
+    """The schemes in groups of equal entropy: a mirror pair is one group."""
+    groups: list[list[Scheme]] = []
+    for scheme in schemes:
+        if groups and np.isclose(scheme.entropy, groups[-1][0].entropy, rtol=1e-9, atol=0):
+            groups[-1].append(scheme)
+        else:
+            groups.append([scheme])
+    return groups

@@ -1,0 +1,59 @@
+"""The measured points that are laid over the curves."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from trajsim.paper.branches import STARTS, schemes_at
+from trajsim.rate_sweep import sweep_rates
+from trajsim.results.rates import Rate
+from trajsim.simulation import simulate
+
+DRIVES = (0.025, 0.05, 0.075, 0.1, 0.125, 0.15, 0.175, 0.2, 0.225, 0.245, 0.275)
+_TRAJECTORIES, _CYCLES = 2**17, 8
+_WIDEST = 0.1  # a relative error beyond this comes from a few rare waits, and cannot itself be trusted
+
+
+@dataclass(frozen=True)
+class Point:
+    quantity: str
+    scheme: str
+    epsilon: float
+    initial: str
+    seed: int
+    rate: Rate
+
+    @property
+    def left_out(self) -> str:
+        """Why the point is not drawn, or nothing if it is."""
+        if self.rate.stderr > _WIDEST * self.rate.value:
+            return f"unresolved: the relative error is above {_WIDEST:.0%}"
+        return f"unresolved: {self.rate.reason}" if self.rate.reason else ""
+
+
+def measure(epsilon: float, seed: int, threads: int | None) -> Iterator[Point]:
+    """Every rate of every two-state scheme at one of the `DRIVES`. No two runs on a clock share a seed."""
+    seeds = ((seed * 1000 + 20 * DRIVES.index(epsilon) + n) % 2**64 for n in range(20))
+    for scheme in schemes_at(epsilon):
+        (row,) = sweep_rates(
+            scheme,
+            trajectories=_TRAJECTORIES,
+            cycles=_CYCLES,
+            seed=next(seeds),
+            threads=threads,
+            progress=False,
+        ).rows
+        for name in ("C", "R", "mean_rate", "typical_rate"):
+            yield Point(name, scheme.name, epsilon, row.initial, row.seed, getattr(row.rates, name))
+        for start in STARTS:
+            run = simulate(
+                scheme,
+                start,
+                trajectories=2 * _TRAJECTORIES,
+                cycles=1,
+                estimator="splitting",
+                seed=next(seeds),
+                keep=0,
+                threads=threads,
+                progress=False,
+            )
+            yield Point("R1", scheme.name, epsilon, start, run.seed, run.rates().R1)

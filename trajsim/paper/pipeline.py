@@ -1,0 +1,127 @@
+"""`reproduce`: compute, draw and write everything, in order."""
+
+import csv
+import io
+import json
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+from matplotlib.figure import Figure
+from tqdm import tqdm
+
+from trajsim import limits
+from trajsim.paper import convergence, ensembles, examples, stability, three_state_claims, two_state_claims
+from trajsim.paper.branches import smooth_sweep, stability_threshold
+from trajsim.paper.ensembles import Rows
+from trajsim.paper.monte_carlo import DRIVES, Point, measure
+from trajsim.paper.report import Claim, Report
+from trajsim.physics.sweep import Sweep
+from trajsim.plots.files import figure_file
+from trajsim.sampling.spec import as_count
+from trajsim.storage.atomic import as_path, prepare_place, write_atomically, writing
+from trajsim.tables import plain
+
+
+class Results(NamedTuple):
+    two: Sweep
+    three: Sweep
+    threshold: float
+    points: list[Point]
+
+
+# Each draws its figure, and returns the data in it.
+FIGURES: dict[str, Callable[[Figure, Results], Rows]] = {
+    "fig02": lambda figure, _: ensembles.two_states(figure),
+    "fig03": lambda figure, _: examples.atypical(figure),
+    "fig04": lambda figure, _: examples.typical(figure),
+    "fig05": lambda figure, known: stability.two_state_entropy(figure, known.two, known.threshold),
+    "fig06": lambda figure, known: convergence.one_rate(figure, known.two, known.points, "C"),
+    "fig07": lambda figure, known: convergence.one_rate(figure, known.two, known.points, "R"),
+    "fig08": lambda figure, known: stability.jump_bounds(figure, known.two),
+    "fig09": lambda figure, _: ensembles.three_states(figure, 0.27),
+    "fig10": lambda figure, _: ensembles.three_states(figure, 0.23),
+    "fig11": lambda figure, _: ensembles.three_states(figure, 0.18),
+    "fig12": lambda figure, known: stability.three_state_entropy(figure, known.three),
+    "initial_rates": lambda figure, known: convergence.initial_rates(figure, known.two, known.points),
+    "three_rates": lambda figure, known: convergence.three_rates(figure, known.two, known.points),
+}
+_FILES = (
+    *(name + suffix for name in FIGURES for suffix in (".pdf", ".png", ".csv")),
+    *("table1.csv", "report.txt", "report.json"),
+)
+
+
+def reproduce(
+    folder: str | os.PathLike[str], *, seed: int = 1, threads: int | None = None, progress: bool | None = None
+) -> Report:
+    """Write Figs. 2 to 12, two further figures, their data, Table I and the report into `folder`.
+
+    Files of the same names are replaced. `seed` fixes the Monte Carlo points, whatever the number of
+    `threads`. By default, progress is shown only on a terminal.
+    """
+    seed = as_count(seed, "seed", 0, 2**64 - 1)
+    threads = None if threads is None else as_count(threads, "threads", 1, limits.THREADS)
+    place = _writable(folder)
+    count = 3 + len(DRIVES) + len(FIGURES)
+    with tqdm(total=count, unit="step", disable=None if progress is None else not progress) as bar:
+        with _step(bar, "two-state schemes"):
+            two = smooth_sweep(2, 75)
+        with _step(bar, "three-state schemes"):
+            known = Results(two, smooth_sweep(3, 30), stability_threshold(two["nu+"]), [])
+        for epsilon in DRIVES:
+            with _step(bar, f"Monte Carlo, eps = {epsilon}"):
+                known.points.extend(measure(epsilon, seed, threads))
+        for name, draw in FIGURES.items():
+            with (
+                _step(bar, name),
+                figure_file((5.6, 4.0), place / f"{name}.pdf", place / f"{name}.png") as figure,
+            ):
+                _write_csv(place / f"{name}.csv", draw(figure, known))
+        with _step(bar, "report"):
+            drawn = [point.rate for point in known.points if not point.left_out]
+            deviations = [(rate.value - rate.predicted) / rate.stderr for rate in drawn]
+            report = Report(
+                list(_claims(known)), deviations, len(known.points) - len(drawn), seed, place, _FILES
+            )
+            _write_csv(place / "table1.csv", three_state_claims.table())
+            write_atomically(place / "report.txt", f"{report}\n".encode(errors="backslashreplace"))
+            write_atomically(place / "report.json", json.dumps(report.to_dict(), indent=1).encode())
+    return report
+
+
+@contextmanager
+def _step(bar: tqdm, name: str) -> Iterator[None]:
+    bar.set_description(f"{name:<25}")
+    yield
+    bar.update()
+
+
+def _writable(folder: str | os.PathLike[str]) -> Path:
+    place = as_path(folder, "folder")
+    for name in _FILES:
+        prepare_place(place / name)
+    with writing(place), tempfile.TemporaryFile(dir=place):
+        return place
+
+
+def _claims(known: Results) -> Iterator[Claim]:
+    yield from two_state_claims.general()
+    yield from two_state_claims.ensembles(known.two)
+    yield from two_state_claims.stability(known.two, known.threshold)
+    yield from two_state_claims.rates(known.two)
+    yield from three_state_claims.ensembles(known.three)
+    yield from three_state_claims.table_entries()
+    yield from three_state_claims.stability(known.two, known.three)
+    yield from three_state_claims.appendix()
+
+
+def _write_csv(path: Path, rows: Rows) -> None:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list({name: None for row in rows for name in row}), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(plain(rows))
+    write_atomically(path, text.getvalue().encode())

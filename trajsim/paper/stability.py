@@ -1,0 +1,86 @@
+"""Entropy with the kind of stability (Figs. 5 and 12), and the bounds on a jump (Fig. 8)."""
+
+from itertools import groupby, pairwise
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from trajsim.paper.branches import NAMES, STRONGEST, along, margin
+from trajsim.paper.ensembles import Rows
+from trajsim.physics.sweep import Branch, Sweep
+from trajsim.plots import style
+from trajsim.plots.files import legend_below
+
+_LINES = {True: "-", False: "--"}
+
+
+def two_state_entropy(figure: Figure, sweep: Sweep, threshold: float) -> Rows:
+    ax = figure.subplots()
+    for name in NAMES:
+        _entropy_curve(ax, sweep[name], style.SCHEME_COLOURS[name], style.scheme_label(name))
+    rows = _finish(ax, sweep)
+    ax.axvline(
+        threshold, color=style.GREY, linewidth=0.8, linestyle=":", label=rf"$\varepsilon_0$ = {threshold:.4f}"
+    )
+    legend_below(figure)
+    return rows
+
+
+def three_state_entropy(figure: Figure, sweep: Sweep) -> Rows:
+    """Branches that meet at a fold share a colour. Of a mirror pair, whose curves coincide, one is drawn."""
+    ax = figure.subplots()
+    for n, fold in enumerate(sweep.folds):
+        meeting = [branch for branch in sweep if np.allclose(branch.folds, fold)]
+        label = rf"{len(meeting)} schemes, up to $\varepsilon$ = {fold:.4f}"
+        for branch in (meeting[0], meeting[-1]):
+            _entropy_curve(ax, branch, style.colour(n), label)
+    rows = _finish(ax, sweep)
+    legend_below(figure)
+    return rows
+
+
+def jump_bounds(figure: Figure, sweep: Sweep) -> Rows:
+    ax = figure.subplots()
+    (epsilon, bounds), (_, least) = sweep["nu-"].curve("B"), sweep["nu-"].curve("lambda_min")
+    curves = {"B_stage_0": bounds[:, 0], "B_stage_1": bounds[:, 1], "lambda_min": least[:, 0]}
+    labels = [r"$B$ for $\hat s_1$", r"$B$ for $\hat s_2$", r"lower bound $\lambda_\mathrm{min}$"]
+    for values, label, color, line in zip(
+        curves.values(), labels, (style.SKY, style.PURPLE, style.BLUE), ("-", "-", "--"), strict=True
+    ):
+        ax.plot(epsilon, values, line, color=color, label=label)
+    ax.set(xlabel=style.DRIVE, xlim=(0, None), yscale="log")
+    ax.set_ylabel(r"$\Vert\tilde\phi_2\Vert^2/\Vert\tilde\phi_1\Vert^2$ ($\gamma$)")
+    legend_below(figure)
+    return [
+        {"epsilon": x} | {name: values[n] for name, values in curves.items()} for n, x in enumerate(epsilon)
+    ]
+
+
+def _entropy_curve(ax: Axes, branch: Branch, color: str, label: str) -> None:
+    points = [np.array([one.qubit.epsilon, one.entropy, margin(one)]) for one in along(branch)]
+    steps: list[tuple[np.ndarray, np.ndarray]] = []
+    for a, b in pairwise(points):  # a step in which the stability changes is cut where the margin is zero
+        cut = [a + (b - a) * a[2] / (a[2] - b[2])] if a[2] * b[2] < 0 else []
+        steps += pairwise([a, *cut, b])
+    for stable, stretch in groupby(steps, key=lambda step: bool(step[0][2] + step[1][2] > 0)):
+        epsilon, entropy, _ = np.concatenate(list(stretch)).T
+        ax.plot(epsilon, entropy, _LINES[stable], color=color)
+    ax.plot([], [], color=color, linewidth=4, label=label)
+
+
+def _finish(ax: Axes, sweep: Sweep) -> Rows:
+    ax.plot([], [], _LINES[True], color=style.BLACK, label="all stages stable")
+    ax.plot([], [], _LINES[False], color=style.BLACK, label="one stage unstable")
+    ax.set(xlabel=style.DRIVE, ylabel="Shannon entropy $h$ (bits)", xlim=(0, STRONGEST))
+    return [
+        {
+            "scheme": branch.name,
+            "epsilon": scheme.qubit.epsilon,
+            "entropy": scheme.entropy,
+            "C": scheme.C,
+            "unstable_stages": int((~scheme.stable_stages).sum()),
+        }
+        for branch in sweep
+        for scheme in along(branch)
+    ]
