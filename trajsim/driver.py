@@ -19,6 +19,7 @@ from trajsim.sampling.plan import Plan
 from trajsim.sampling.spec import Spec
 from trajsim.sampling.tally import Tally, empty_tally
 from trajsim.sampling.tasks import Fold
+from trajsim.storage.columns import size_of
 from trajsim.storage.output import InMemory, OnDisk
 from trajsim.storage.result_file import Saved
 
@@ -78,7 +79,11 @@ class Driver:
         try:
             with closing(self.progress):
                 saved = self._saved(self._advance(least))
-            run = self.output.finish(saved) if isinstance(self.output, OnDisk) else saved.run
+            run = saved.run
+            if isinstance(self.output, OnDisk):
+                if (size := size_of(run._columns)) > 1e9:
+                    self.progress.say(f"copying {size / 1e9:.1f} GB of records into {self.output.path.name}")
+                run = self.output.finish(saved)
         except BaseException as error:
             if isinstance(self.output, OnDisk) and self.fold is not start:
                 self._save_after(error, self.output)

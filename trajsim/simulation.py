@@ -18,7 +18,6 @@ from trajsim.sampling.spec import Spec, as_flag, make_spec
 from trajsim.sampling.tasks import Fold, tally_bytes
 from trajsim.storage.atomic import as_path
 from trajsim.storage.capacity import check_disk, check_memory
-from trajsim.storage.columns import size_of
 from trajsim.storage.output import InMemory, OnDisk, claimed
 from trajsim.storage.resuming import find_earlier
 
@@ -135,8 +134,7 @@ def _to_file(
 
         check_memory(plan, workers, holds_records=False)
         size = spec.kept * record_bytes(plan) + 2 * tally_bytes(plan)
-        spooled = size_of(found.checkpoint.run._columns) if found.checkpoint else 0
-        check_disk(path, spec.kept, size, 2 * size - spooled)
+        check_disk(path, spec.kept, size, copies=2)
 
         output = OnDisk(path, plan.spec, found)
         driver = Driver(plan, output, workers, stopping, progress)

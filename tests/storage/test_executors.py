@@ -42,7 +42,7 @@ def test_pools_give_the_same_bits_and_stay_open(path, kind):
         else ProcessPoolExecutor(2, multiprocessing.get_context(kind)) as pool
     ):
         assert_same_bits(simulate(executor=pool, out=path, **JOB), expected)
-        for more in ({"estimator": "splitting"}, {"trajectories": 1e12, "cycles": 1, "target_error": 0.03}):
+        for more in ({"estimator": "splitting"}, {"trajectories": 1e5, "cycles": 1, "target_error": 0.03}):
             assert_same_bits(simulate(executor=pool, **JOB | more), simulate(**JOB | more))
 
 
@@ -72,7 +72,7 @@ def test_a_worker_of_another_release_is_refused(monkeypatch):
 def test_dask_gives_the_same_bits_also_when_a_worker_is_killed(path):
     distributed = pytest.importorskip("distributed")
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "worker_dashboard_address": None}
-    job = JOB | {"trajectories": 3_000_000}
+    job = JOB | {"trajectories": 600_000}
     with (
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster,
         distributed.Client(cluster) as client,

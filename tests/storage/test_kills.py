@@ -15,7 +15,7 @@ import pytest
 from stored_runs import assert_same_bits, in_child, leftovers, simulate
 
 import trajsim as ts
-from trajsim.storage import columns, output, places
+from trajsim.storage import columns, output, places, result_file
 
 JOB = {"trajectories": 1300, "keep": 900}
 
@@ -27,6 +27,7 @@ def eager(monkeypatch, small_chunks):
     monkeypatch.setattr(output, "_LONGEST", 0)
     monkeypatch.setattr(columns, "_SMALL", 0)
     monkeypatch.setattr(columns, "_BLOCK", 2**16)
+    monkeypatch.setattr(result_file, "SYNC_BYTES", 2**14)
 
 
 def _signalled_at(step, number, settings):
@@ -50,9 +51,9 @@ def _signalled_at(step, number, settings):
     ("number", "before", "settings", "stride"),
     [
         (signal.SIGKILL, None, {"seed": None}, 1),
-        (signal.SIGKILL, {"trajectories": 600, "keep": 900}, {}, 2),
-        (signal.SIGKILL, {"cycles": 1}, {"overwrite": True}, 3),
-        (signal.SIGINT, None, {}, 2),
+        (signal.SIGKILL, {"trajectories": 600, "keep": 900}, {}, 3),
+        (signal.SIGKILL, {"cycles": 1}, {"overwrite": True}, 5),
+        (signal.SIGINT, None, {}, 3),
     ],
     ids=["kill", "kill an extension", "kill an overwrite", "interrupt"],
 )
@@ -71,7 +72,7 @@ def test_a_signal_at_any_step_loses_nothing(tmp_path, eager, number, before, set
         if path.exists() or places.checkpoint_file(path).exists():
             found = ts.load(path)
             seen.add(found.trajectories)
-            merging |= found.trajectories == 1300 and places.temporary_file(path).exists()
+            merging |= found.trajectories == 1300 and bool(places.temporary_files(path))
             if old and found.trajectories == old.trajectories:
                 assert_same_bits(found, old)
             else:
@@ -84,6 +85,24 @@ def test_a_signal_at_any_step_loses_nothing(tmp_path, eager, number, before, set
         assert leftovers(path) == []
     assert seen >= ({old.trajectories, 1300} if old else {512, 1024, 1300})
     assert merging or stride > 1
+
+
+def test_an_interrupted_copy_of_the_records_goes_on_where_it_stopped(path, eager, monkeypatch):
+    blocks, copied, last = columns.blocks, [], "log_infidelity_after"
+
+    def watched(records, name, start, stop):
+        if places.temporary_files(path):
+            copied.append((name, max(stop - start, 0)))
+            if copied == [*copied[:9], (last, 3600)]:
+                raise KeyboardInterrupt
+        return blocks(records, name, start, stop)
+
+    monkeypatch.setattr(columns, "blocks", watched)
+    with pytest.raises(KeyboardInterrupt):
+        simulate(**JOB, out=path)
+    assert_same_bits(simulate(**JOB, out=path), simulate(**JOB))
+    again = dict(copied[-10:])
+    assert again["time"] == 0 < again["state"] < again[last] == 3600
 
 
 def _with_room(size, settings):

@@ -57,18 +57,23 @@ def sync(file: BinaryIO) -> None:
 
 
 @contextmanager
-def replacing(path: Path, temporary: Path) -> Iterator[BinaryIO]:
-    """Write to `temporary`, which becomes `path` if the block ends well and is removed otherwise."""
+def replacing(path: Path, temporary: Path, resumable: bool = False) -> Iterator[BinaryIO]:
+    """Write to `temporary`, which becomes `path` if the block ends well and is removed otherwise.
+
+    A `resumable` one keeps what it already holds, and stays after an interrupt.
+    """
     try:
-        with temporary.open("wb") as file:
+        with temporary.open("r+b" if resumable and temporary.exists() else "wb") as file:
             yield file
             sync(file)
         with suppress(OSError):
             shutil.copymode(path, temporary)
         os.replace(temporary, path)
-    finally:
-        with suppress(OSError):
-            temporary.unlink()
+    except BaseException as error:
+        if isinstance(error, Exception) or not resumable:
+            with suppress(OSError):
+                temporary.unlink()
+        raise
     with suppress(OSError):  # not every system can sync a folder
         folder = os.open(path.parent, os.O_RDONLY)
         try:

@@ -13,6 +13,7 @@ from trajsim.sampling.executors import Workers
 from trajsim.sampling.plan import Plan
 from trajsim.sampling.records import record_bytes
 from trajsim.sampling.tasks import tally_bytes
+from trajsim.storage.places import work_files
 
 FILE_BYTES = 10**13
 _ALWAYS_FITS = 2**26  # bytes of memory that are not worth asking the system about
@@ -66,12 +67,13 @@ def check_memory(plan: Plan, workers: Workers, holds_records: bool) -> None:
         )
 
 
-def check_disk(path: Path, kept: int, size: float, needed: float) -> None:
-    """`size` is that of the finished file, and `needed` is the room that writing it takes."""
+def check_disk(path: Path, kept: int, size: float, copies: int) -> None:
+    """`size` is that of the finished file, of which the disk has to hold some `copies` for a while."""
     what = f"keep: with the records of {kept:,} trajectories, {path} would take about {_size(size)}"
     if size > FILE_BYTES:
         raise InputError(f"{what}, but the limit is {_size(FILE_BYTES)}. Keep fewer")
     with suppress(OSError):
+        needed = copies * size - sum(file.stat().st_size for file in work_files(path))
         disk = shutil.disk_usage(path.parent)
         if disk.total and needed > disk.free:  # some network file systems report no size
             raise InputError(

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -61,17 +61,20 @@ def held_if_small(columns: Columns) -> Columns:
     return {name: column[:] for name, column in columns.items()} if is_small(columns) else columns
 
 
-def blocks(columns: Columns, name: str, length: int) -> Iterator[np.ndarray]:
-    """The first rows of a column, a few megabytes at a time."""
+def blocks(columns: Columns, name: str, start: int, stop: int) -> Iterator[np.ndarray]:
+    """Rows of a column, a few megabytes at a time."""
     step = _BLOCK // KINDS[name].itemsize
-    for first in range(0, length, step):
-        yield np.ascontiguousarray(columns[name][first : min(first + step, length)], KINDS[name].base)
+    for first in range(start, stop, step):
+        yield np.ascontiguousarray(columns[name][first : min(first + step, stop)], KINDS[name].base)
 
 
 def identity(spec: Spec) -> str:
     """Names a sequence of records: of two runs with one identity, one's records begin with the other's."""
-    text = json.dumps(spec.to_dict() | {"trajectories": None})
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
+    return digest([json.dumps(spec.to_dict() | {"trajectories": None}, sort_keys=True).encode()])
+
+
+def digest(pieces: Iterable[bytes]) -> str:
+    return hashlib.sha256(b"".join(pieces)).hexdigest()[:16]
 
 
 def stored(path: Path, key: str, trajectories: int, events: int) -> Columns:

@@ -46,8 +46,7 @@ def merge(
             places.occupied(path) or places.checkpoint_file(path).exists()
         ):
             raise InputError(f"{path} already exists, or has an unfinished run. {REMEDY}")
-        size = columns.size_of(merged._columns)
-        check_disk(path, len(merged.records), size, size)
+        check_disk(path, len(merged.records), columns.size_of(merged._columns), copies=1)
         return publish(path, Saved(merged, merged._tally, (0, 0)))
 
 

@@ -17,7 +17,7 @@ from trajsim.results.run import Run
 from trajsim.sampling.records import Batch
 from trajsim.sampling.spec import Spec
 from trajsim.storage import columns, places
-from trajsim.storage.atomic import SYNC_BYTES, WriteError, prepare_place, replacing, sync, writing
+from trajsim.storage.atomic import SYNC_BYTES, WriteError, prepare_place, sync, writing
 from trajsim.storage.columns import KINDS, Columns
 from trajsim.storage.lock import locked
 from trajsim.storage.result_file import Saved, write_result
@@ -54,7 +54,6 @@ def claimed(path: Path) -> Iterator[None]:
             yield
         finally:
             with suppress(OSError):
-                places.temporary_file(path).unlink(missing_ok=True)
                 if not places.checkpoint_file(path).exists():
                     places.clear_work(path)
 
@@ -63,8 +62,7 @@ def publish(path: Path, saved: Saved) -> Run:
     """Write the result file and clear up. The Run that comes back takes its records from there."""
     run = saved.run
     with writing(path):
-        with replacing(path, places.temporary_file(path)) as file:
-            write_result(file, saved)
+        write_result(path, path, saved)
         places.checkpoint_file(path).unlink(missing_ok=True)
     counts = len(run._columns["events"]), len(run._columns["time"])
     return replace(
@@ -86,17 +84,15 @@ class OnDisk:
     def start_from(self, earlier: Saved | None, kept: int) -> int:
         """Take over the first `kept` records of an earlier stage of the run. Returns their events."""
         source = earlier.run._columns if earlier else {}
-        events = sum(int(block.sum()) for block in columns.blocks(source, "events", kept))
+        events = sum(int(block.sum()) for block in columns.blocks(source, "events", 0, kept))
         if earlier and earlier is self._found.checkpoint:
             self._rows = columns.lengths(kept, events)
             return events
-        with writing(self.path):
-            if (
-                not self._found.checkpoint
-            ):  # one with other cuts has the same records, and stays until it is passed
+        if not self._found.checkpoint:  # one with other cuts stays until the next takes its place
+            with writing(self.path):
                 places.clear_work(self.path)
         for name, length in columns.lengths(kept, events).items():
-            for block in columns.blocks(source, name, length):
+            for block in columns.blocks(source, name, 0, length):
                 self.append({name: block})
         return events
 
@@ -121,8 +117,7 @@ class OnDisk:
         started = time.monotonic()
         with writing(self.path):
             self._sync()
-            with replacing(places.checkpoint_file(self.path), places.temporary_file(self.path)) as file:
-                write_result(file, saved, with_records=False)
+            write_result(places.checkpoint_file(self.path), self.path, saved)
         now = time.monotonic()
         self._next = now + min(max(100 * (now - started), _SHORTEST), _LONGEST)
 

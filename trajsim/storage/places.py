@@ -5,6 +5,8 @@ from pathlib import Path
 
 from trajsim.sampling.records import PER_EVENT, PER_TRAJECTORY
 
+_ANY_KEY = "[0-9a-f]" * 16
+
 
 def work_folder(path: Path) -> Path:
     return path.with_name(path.name + ".partial")
@@ -14,8 +16,12 @@ def checkpoint_file(path: Path) -> Path:
     return work_folder(path) / "checkpoint"
 
 
-def temporary_file(path: Path) -> Path:
-    return work_folder(path) / "being-written"
+def temporary_file(path: Path, key: str) -> Path:
+    return work_folder(path) / f"{key}.being-written"
+
+
+def temporary_files(path: Path) -> list[Path]:
+    return list(work_folder(path).glob(temporary_file(path, _ANY_KEY).name))
 
 
 def spool_file(path: Path, key: str, name: str) -> Path:
@@ -30,10 +36,17 @@ def occupied(path: Path) -> bool:
     return False
 
 
+def work_files(path: Path) -> list[Path]:
+    """Our own files and no others. The checkpoint comes first, as it vouches for the rest."""
+    patterns = [spool_file(path, _ANY_KEY, name).name for name in PER_TRAJECTORY | PER_EVENT]
+    found = [
+        file
+        for pattern in [checkpoint_file(path).name, *patterns]
+        for file in work_folder(path).glob(pattern)
+    ]
+    return found + temporary_files(path)
+
+
 def clear_work(path: Path) -> None:
-    """Remove our own files and no others. The checkpoint goes first, as it vouches for the rest."""
-    files = [checkpoint_file(path), temporary_file(path)]
-    for name in PER_TRAJECTORY | PER_EVENT:
-        files += work_folder(path).glob(spool_file(path, "[0-9a-f]" * 16, name).name)
-    for file in files:
-        file.unlink(missing_ok=True)
+    for file in work_files(path):
+        file.unlink()

@@ -1,6 +1,7 @@
 """One run as one HDF5 file."""
 
 import json
+import os
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -11,8 +12,8 @@ from trajsim.physics.machine import build_machine
 from trajsim.results.run import Run
 from trajsim.sampling.spec import Spec
 from trajsim.sampling.tally import Tally
-from trajsim.storage import columns, schema
-from trajsim.storage.atomic import SYNC_BYTES, sync
+from trajsim.storage import columns, places, schema
+from trajsim.storage.atomic import SYNC_BYTES, replacing, sync
 from trajsim.storage.hdf5 import FORMAT_VERSION, Group, Variable, lay_out, read_file
 
 
@@ -24,21 +25,38 @@ class Saved(NamedTuple):
     cuts: tuple[int, int]  # the sizes of a chunk and of a population; zeros for a merged run
 
 
-def write_result(file: BinaryIO, saved: Saved, with_records: bool = True) -> None:
-    """A checkpoint comes without records: it only counts those that lie beside it."""
-    image = lay_out(_groups(saved, with_records))
-    for offset, piece in image.pieces:
-        file.seek(offset)
-        file.write(piece)
-    records, unsynced = saved.run._columns, 0
-    for name, offset in image.holes.items():
-        file.seek(offset)
-        for block in columns.blocks(records, name, len(records[name])):
+def write_result(target: Path, path: Path, saved: Saved) -> None:
+    """Write `target`: the result file `path`, or its checkpoint, which only counts the records beside it.
+
+    Copying many records takes long. They go first and in order, so that the size of the temporary file says
+    where an interrupted copy goes on, and the file is named after its content.
+    """
+    image = lay_out(_groups(saved, with_records=target == path))
+    temporary = places.temporary_file(path, columns.digest(piece for _, piece in image.pieces))
+    for other in places.temporary_files(path) if target == path else ():
+        if other != temporary:
+            other.unlink()
+    with replacing(target, temporary, resumable=target == path) as file:
+        _copy_records(file, saved.run._columns, image.holes)
+        for offset, piece in image.pieces:
+            file.seek(offset)
+            file.write(piece)
+        file.truncate(image.size)
+
+
+def _copy_records(file: BinaryIO, records: columns.Columns, holes: dict[str, int]) -> None:
+    safe, unsynced = file.seek(0, os.SEEK_END) - 2 * SYNC_BYTES, 0  # the rest may not have reached the disk
+    for name in sorted(holes, key=holes.__getitem__):
+        size = columns.KINDS[name].itemsize
+        done = max((safe - holes[name]) // size, 0)
+        file.seek(holes[name] + done * size)
+        for block in columns.blocks(records, name, done, len(records[name])):
             unsynced += file.write(block.data)
             if unsynced >= SYNC_BYTES:
                 sync(file)
                 unsynced = 0
-    file.truncate(image.size)
+    if file.tell() > SYNC_BYTES:
+        sync(file)
 
 
 def _groups(saved: Saved, with_records: bool) -> dict[str, Group]:
