@@ -210,3 +210,9 @@ def test_commands_and_version(cli):
     assert cli("--version").out == f"trajsim {ts.__version__}\n"
     assert "Did you mean 'schemes'?" in cli.refusal("scheme")
     assert "FILE.h5" in cli.refusal("check")
+
+
+def test_the_manual_names_every_flag():
+    manual = (Path(__file__).parents[2] / "docs" / "commands.md").read_text("utf-8")
+    flags = {option.flag for command in COMMANDS.values() for option in command.options}
+    assert {flag for flag in flags if f"`{flag}`" not in manual} == set()
