@@ -11,7 +11,7 @@ from trajsim.physics.qubit import resonance_fluorescence
 from trajsim.physics.sweep import sweep_schemes
 
 
-@pytest.mark.parametrize("grid", [[0.3, 1e-3, 0.1], [0.2, 0.25, 0.3], [-0.3, -0.1]])
+@pytest.mark.parametrize("grid", [[0.3, 1e-5, 0.1, 1e6], [0.2, 0.25, 0.3], [-0.3, -0.1]])
 def test_two_state_branches(grid):
     sweep = sweep_schemes(grid, gamma=2)
     assert [branch.name for branch in sweep] == ["nu-", "nu+", "half"]
@@ -40,6 +40,17 @@ def test_three_state_branches_cross_and_end_in_pairs():
         assert len(set(sides)) == 1
 
 
+def test_a_mirror_pair_splits_off_a_symmetric_cycle():
+    sweep = sweep_schemes([0.23, 0.249], states=4)
+    assert sum(0.23 in branch.epsilon for branch in sweep) == 7
+    born = [branch for branch in sweep if len(branch.ends)]
+    assert len(born) == 2
+    for branch in born:
+        # It begins as its own mirror image, two stages on.
+        at_fold, later = (s.bloch[:, 0] + np.roll(s.bloch[:, 0], 2) for s in (*branch.ends, *branch.schemes))
+        assert np.abs(at_fold).max() < 1e-4 < 1e-2 < np.abs(later).max()
+
+
 def test_a_branch_may_begin_within_the_grid():
     sweep = sweep_schemes([0.1, 0.24], detuning=0.05)
     assert len(sweep) == 3
@@ -47,7 +58,7 @@ def test_a_branch_may_begin_within_the_grid():
     assert [len(find_schemes(resonance_fluorescence(fold + d, 1, 0.05))) for d in (-1e-10, 1e-10)] == [1, 3]
 
 
-@pytest.mark.parametrize("grid", [[], [0, 0.1], [-0.1, 0.1], [0.1j], [[0.1]], [np.nan], "0.1"])
+@pytest.mark.parametrize("grid", [[], [0, 0.1], [-0.1, 0.1], [0.1j], [[0.1]], [np.nan], [1e-6], "0.1"])
 def test_bad_grids_are_refused(grid):
     with pytest.raises(InputError, match="epsilon"):
         sweep_schemes(grid)

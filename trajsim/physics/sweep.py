@@ -16,13 +16,16 @@ from trajsim.physics.search.chart import Chart, rotations, separation
 from trajsim.physics.search.continuation import follow
 from trajsim.tables import Table, Tabular, plain
 
+# Outside this range rounding hides the differences between branches.
+_LEAST, _LEAST_FOR_LONG_CYCLES, _GREATEST = 1e-5, 1e-3, 1e6
+
 
 @dataclass(eq=False)
 class Branch:
     """One scheme as it changes with epsilon.
 
     `schemes` are those at the grid points where it exists. `ends` are those at the folds where it
-    begins or ends within the grid's range, located to about ten digits.
+    begins or ends within the grid's range, located to about nine digits.
     """
 
     name: str
@@ -124,8 +127,12 @@ def sweep_schemes(epsilon: Any, states: int = 2, gamma: float = 1.0, detuning: f
         raise InputError(f"epsilon must be {expected}, but got {shown(epsilon)}. Sweep each sign separately")
     grid = sorted(set(values.real.ravel().tolist()), key=abs)
     joiner = _Joiner(states, gamma, detuning)
-    for point in grid:
-        joiner.qubit_at(point)._require_mixed()
+    least = _LEAST if states < 4 else _LEAST_FOR_LONG_CYCLES
+    if not least <= abs(grid[0]) <= abs(grid[-1]) <= _GREATEST:
+        raise InputError(
+            f"epsilon runs from {grid[0]:g} to {grid[-1]:g}, but branches with {states} states can be followed "
+            f"only for {least:g} <= |epsilon| <= {_GREATEST:g}. Use find_schemes at points outside that"
+        )
     for point in grid:
         joiner.advance(point)
     for branch in joiner.branches:
@@ -154,6 +161,7 @@ class _Joiner:
         tips, claimed = [], set()
         for branch, tip in self._tips:
             z, reached = follow(self.chart_at, tip, self._last or point, point)
+            z = self.chart_at(reached).from_bloch(self.chart_at(reached).cycle(z).bloch)
             distances = [separation(z, rotations(other)).min() for _, other in found]
             # A fold can lie on the grid point itself, and then both its branches hold that scheme.
             if abs(reached / point - 1) < 1e-9 and min(distances, default=1) < 1e-3:

@@ -24,17 +24,18 @@ def follow(
         remaining = math.log(stop / here)
         there = stop if abs(remaining) <= step else here * math.exp(math.copysign(step, remaining))
         moved = _corrected(chart_at(there), z)
-        back = None if moved is None else _corrected(chart_at(here), moved)
-        if moved is not None and back is not None and separation(back, z) < _resolution(chart_at(here), z):
+        if moved is not None and (abs(remaining) < 1e-10 or _returns(chart_at(here), moved, z)):
             z, here, step = moved, there, min(1.3 * step, _LONGEST_STEP)
         else:
             step = min(step, abs(remaining)) / 4
     return z, here
 
 
-def _resolution(chart: Chart, z: np.ndarray) -> float:
-    """How well Newton's method fixes this cycle."""
-    return min(0.01, 1e-9 + 3e-15 / (abs(chart.conditioning(z[None])[0]) + 1e-300))
+def _returns(chart: Chart, moved: np.ndarray, z: np.ndarray) -> bool:
+    """Whether Newton's method undoes the step, as closely as the conditioning of the cycle allows."""
+    back = _corrected(chart, moved)
+    resolution = 1e-9 + 3e-14 / (abs(chart.conditioning(z[None])[0]) + 1e-300)
+    return back is not None and bool(separation(back, z) < min(resolution, separation(moved, z) / 2 + 1e-14))
 
 
 def _corrected(chart: Chart, z: np.ndarray) -> np.ndarray | None:
