@@ -130,8 +130,8 @@ def sweep_schemes(epsilon: Any, states: int = 2, gamma: float = 1.0, detuning: f
     least = _LEAST if states < 4 else _LEAST_FOR_LONG_CYCLES
     if not least <= abs(grid[0]) <= abs(grid[-1]) <= _GREATEST:
         raise InputError(
-            f"epsilon runs from {grid[0]:g} to {grid[-1]:g}, but branches with {states} states can be followed "
-            f"only for {least:g} <= |epsilon| <= {_GREATEST:g}. Use find_schemes at points outside that"
+            f"epsilon runs from {grid[0]:g} to {grid[-1]:g}, but branches with {states} states can be "
+            f"followed only for {least:g} <= |epsilon| <= {_GREATEST:g}. Use find_schemes beyond that"
         )
     for point in grid:
         joiner.advance(point)
