@@ -124,7 +124,7 @@ def _to_file(
     with claimed(path):
         found = find_earlier(path, spec, seeded, overwrite, suffices)
         if isinstance(found, Run):
-            progress.say(f"{path.name} already holds this run (seed {found.seed}); --overwrite repeats it")
+            progress.say(f"{path.name} already holds this run (seed {found.seed}); overwrite repeats it")
             return found
         earlier = found.checkpoint or found.result
         if earlier:

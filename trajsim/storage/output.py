@@ -25,6 +25,7 @@ from trajsim.storage.resuming import Found, is_finished
 
 # Checkpoints take 1% of the time, within these bounds on the seconds between them.
 _SHORTEST, _LONGEST = 1.0, 8.0
+_FEW_POINTS = 5000  # whose statistics take a few megabytes
 
 
 class InMemory:
@@ -129,11 +130,12 @@ class OnDisk:
         return saved.run if behind else publish(self.path, saved)
 
     def rescue(self, saved: Saved) -> None:
-        """Save an interrupted run quickly, and without replacing a finished one."""
+        """Checkpoint an interrupted run, and write its file if that is quick and replaces nothing finished."""
         result = self._found.result
         free = not is_finished(result.run) if result else not places.occupied(self.path)
         self.checkpoint(saved)
-        if free and saved.run.trajectories >= self.least and columns.is_small(saved.run._columns):
+        quick = columns.is_small(saved.run._columns) and len(saved.whole.scaled) <= _FEW_POINTS
+        if free and quick and saved.run.trajectories >= self.least:
             with suppress(WriteError):
                 publish(self.path, saved)
 
