@@ -130,7 +130,7 @@ class OnDisk:
         return saved.run if behind else publish(self.path, saved)
 
     def rescue(self, saved: Saved) -> None:
-        """Checkpoint an interrupted run, and write its file if that is quick and replaces nothing finished."""
+        """Checkpoint an interrupted run, and write its file if that is quick and replaces no result."""
         result = self._found.result
         free = not is_finished(result.run) if result else not places.occupied(self.path)
         self.checkpoint(saved)
