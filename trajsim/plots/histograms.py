@@ -13,15 +13,17 @@ from trajsim.results.run import Run
 _ENOUGH_EVENTS = 500_000
 
 
-def waits(run: Run, *, count: int = 1000, log: bool | None = None, ax: Axes | None = None) -> Axes:
+def waits(run: Run, *, count: int | None = None, log: bool | None = None, ax: Axes | None = None) -> Axes:
     """The density of the time between detected clicks in each stage, from the first `count` trajectories.
 
+    By default they are those that were kept, but at least 200 and at most 1000; others are replayed.
     `log` asks for bins of equal ratio; by default they are used when the waits differ widely. An ideal
     scheme on the jump clock gets the exponential density of the converged ensemble drawn over it. On
     the time clock, the wait that the end of the run cuts short is left out, so long waits are too few.
     """
     style.require(run, "run", Run)
     factor, unit = style.time_unit(run.scheme.qubit)
+    count = min(max(len(run.records), 200), 1000) if count is None else count
     lengths, stages = _between_clicks(run, count)
     lengths *= factor
     ax = style.axes(ax)
@@ -44,12 +46,14 @@ def waits(run: Run, *, count: int = 1000, log: bool | None = None, ax: Axes | No
     inverse = r"$\gamma$" if run.scheme.qubit.gamma else "1 / model unit"
     ax.set_ylabel("probability per decade" if log else f"probability density ({inverse})")
 
-    for stage in np.unique(stages):
-        own, color = lengths[stages == stage], style.colour(stage)
+    pooled = run.scheme.stages > style.DISTINCT
+    for stage in [0] if pooled else np.unique(stages):
+        own, color = lengths[pooled | (stages == stage)], style.colour(stage)
+        name = "all stages" if pooled else f"stage {stage}"
         density = np.histogram(own, edges)[0] / len(own) / np.diff(np.log10(edges) if log else edges)
         ax.stairs(density, edges, color=color, fill=True, alpha=0.2)
-        ax.stairs(density, edges, color=color, linewidth=1.2, label=f"stage {stage}: {len(own):,} waits")
-    if isinstance(run.scheme, Scheme) and run._machine.closed and run.times is None:
+        ax.stairs(density, edges, color=color, linewidth=1.2, label=f"{name}: {len(own):,} waits")
+    if isinstance(run.scheme, Scheme) and run._machine.closed and run.times is None and not pooled:
         tau = (np.geomspace if log else np.linspace)(edges[0], edges[-1], 300)
         for rate in run.scheme.click_rates / factor:
             density = rate * np.exp(-rate * tau) * (tau * math.log(10) if log else 1)

@@ -42,7 +42,7 @@ def trajectories(
     end = _end(chosen.values(), until)
     curves = [_curve(trajectory, end) for trajectory in chosen.values()]
     ax = style.axes(ax)
-    factor = _time_axis(ax, source, chosen.values(), end)
+    factor = _time_axis(ax, source, chosen.values(), end if until is None else math.inf)
     ax.set_ylabel("fidelity $F$" if fidelity else "infidelity $1-F$")
 
     axis = None if fidelity else _log_axis(ax, curves)
@@ -76,7 +76,7 @@ def clicks(
     chosen = _choose(source, indices)
     end = _end(chosen.values(), until)
     ax = style.axes(ax)
-    factor = _time_axis(ax, source, chosen.values(), end)
+    factor = _time_axis(ax, source, chosen.values(), end if until is None else math.inf)
     for n, trajectory in enumerate(chosen.values()):
         ax.hlines(n, 0, min(end, trajectory.end) * factor, color=style.colour(n), linewidth=0.6)
         _mark_events(ax, trajectory, np.full(len(trajectory.time), n), end, factor, style.colour(n))
@@ -152,7 +152,8 @@ def _end(chosen: Iterable[Trajectory], until: float | None) -> float:
 def _time_axis(ax: Axes, source: Run | Trajectory, chosen: Iterable[Trajectory], end: float) -> float:
     factor, unit = style.time_unit(source.scheme.qubit) if isinstance(source, Run) else (1.0, "model units")
     whole = max(trajectory.end for trajectory in chosen)
-    ax.set_xlabel(f"time $t$ ({unit})" + f"; the record goes on to {whole * factor:.4g}" * (end < whole))
+    cut = f"; the record goes on to {whole * factor:.4g}" if end < whole else ""
+    ax.set_xlabel(f"time $t$ ({unit}){cut}")
     return factor
 
 

@@ -1,5 +1,7 @@
 """Ensembles on the Bloch sphere, in orthographic projection on ordinary axes."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle
@@ -51,10 +53,13 @@ def bloch(
         if isinstance(monitor, Scheme):
             size = max(_LARGEST * monitor.probabilities[k] ** (1 / 3), _SMALLEST)
             label = f"stage {k}: $p$ = {monitor.probabilities[k]:.4g}"
+        color = style.colour(k)
+        if monitor.stages > style.DISTINCT:
+            color, label = style.BLUE, f"the states of {monitor.stages} stages"
         x, y = view[:2] @ vector
-        ax.plot([0, x], [0, y], color=style.colour(k), linewidth=1.3)
-        ball = {"markersize": size, "markeredgecolor": "white", "markeredgewidth": 0.4}
-        ax.plot(x, y, "o", color=style.colour(k), zorder=4 - size / _LARGEST, label=label, **ball)  # type: ignore[arg-type]
+        ax.plot([0, x], [0, y], color=color, linewidth=1.3)
+        ball: dict[str, Any] = {"markersize": size, "markeredgecolor": "white", "markeredgewidth": 0.4}
+        ax.plot(x, y, "o", color=color, zorder=4 - size / _LARGEST, label=label, **ball)
     style.legend(ax, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     return ax
 

@@ -20,6 +20,7 @@ _MARKERS = "osD^vP"
 SCHEME_COLOURS = {"half": ORANGE, "nu+": BLUE, "nu-": RED}
 _SCHEME_NAMES = {"half": r"$\mu_1=1/2$", "nu+": r"$\mu_1=\nu_+$", "nu-": r"$\mu_1=\nu_-$"}
 
+DISTINCT = len(_COLOURS)  # more stages than this are not told apart
 CROWDED = 120  # more points than this are drawn without separate error bars
 DRIVE = r"drive $\varepsilon=\Omega/\gamma$"
 

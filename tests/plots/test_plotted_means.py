@@ -1,0 +1,150 @@
+"""The plots of means show the numbers of the run."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from plots.figure_checks import drawn, labels, new_axes
+
+from trajsim import InputError, plots
+
+
+def test_points_bars_and_prediction_are_those_of_the_run(runs):
+    run, ax = runs("plain"), new_axes()
+    resolved = run.check().resolved
+    assert plots.infidelity(run, ax=ax) is ax
+    assert ax.get_yscale() == "log"
+    np.testing.assert_allclose(drawn(ax, "predicted"), [run.jumps, 0.990196078 * 0.2**run.jumps], rtol=1e-8)
+    np.testing.assert_allclose(drawn(ax, "measured"), [run.jumps[resolved], run.infidelity[resolved]])
+    np.testing.assert_allclose(drawn(ax, "unresolved"), [run.jumps[~resolved], run.infidelity[~resolved]])
+    bars = np.array(ax.collections[0].get_segments())[:, :, 1]
+    np.testing.assert_allclose(bars.T, [(run.infidelity + sign * run.stderr)[resolved] for sign in (-1, 1)])
+
+
+def test_every_point_is_drawn_once_and_inside_the_axes(any_run):
+    if any_run.scheme.targets is None:
+        with pytest.raises(InputError, match="no targets"):
+            plots.infidelity(any_run, ax=new_axes())
+        return
+    ax = plots.infidelity(any_run, ax=new_axes())
+    y = np.concatenate([drawn(ax, label)[1] for label in labels(ax) if label != "predicted"])
+    assert len(y) == len(any_run.infidelity)
+    assert ((ax.get_ylim()[0] <= y) & (y <= ax.get_ylim()[1])).all()
+
+
+def test_values_below_the_range_of_a_float_are_shown(runs):
+    run = runs("deep")
+    ax = plots.infidelity(run, ax=new_axes())
+    assert run.infidelity[-1] == 0
+    assert drawn(ax, "predicted")[1, -1] == pytest.approx(250 * np.log10(0.04), abs=0.01)
+    np.testing.assert_allclose(
+        drawn(ax, "measured")[1], run.log_infidelity[run.check().resolved] / np.log(10)
+    )
+    assert ax.yaxis.get_major_formatter()(-300) == "$10^{-300}$"
+
+
+def test_points_far_below_the_prediction_do_not_squash_it(runs):
+    run = runs("nu-")
+    ax = plots.infidelity(run, ax=new_axes())
+    assert run.log_infidelity[-1] < -500
+    assert ax.get_ylim()[0] > 1e-6 * run.predicted[-1]
+    x, y = drawn(ax, "unresolved: 0 or below the axis")
+    assert x[-1] == run.jumps[-1]
+    np.testing.assert_allclose(y, ax.get_ylim()[0])
+
+
+def test_rounding_at_a_start_on_target_does_not_set_the_axis(runs):
+    assert plots.infidelity(runs("imperfect"), ax=new_axes()).get_ylim()[0] > 1e-5
+
+
+def test_runs_share_axes(runs):
+    ax = plots.infidelity(runs("deep"), label="deep", ax=new_axes())
+    plots.infidelity(runs("plain"), label="plain", color="red", ax=ax)
+    assert ax.get_ylim()[0] < -340
+    assert drawn(ax, "plain")[1, 1] == pytest.approx(np.log10(runs("plain").infidelity[1]))
+    with pytest.raises(InputError, match="Draw them first"):
+        plots.infidelity(runs("deep"), ax=plots.infidelity(runs("plain"), ax=new_axes()))
+
+
+def test_residuals_are_in_standard_errors_and_unresolved_points_are_shaded(runs):
+    run = runs("plain")
+    ax, count = plots.residuals(run, ax=new_axes()), run.check().resolved.sum()
+    x, y = drawn(ax, "measured")
+    np.testing.assert_array_equal(x, np.arange(count))
+    np.testing.assert_allclose(y[1:], (run.infidelity - run.predicted)[1:count] / run.stderr[1:count])
+    (shade,) = ax.collections[0].get_paths()
+    assert tuple(shade.get_extents().intervalx) == (count - 0.5, run.jumps[-1])
+
+
+def test_failed_points_stand_out(runs):
+    run = runs("failing")
+    assert list(drawn(plots.infidelity(run, ax=new_axes()), "fails the check")[0]) == [2, 4]
+    ax = plots.residuals(run, ax=new_axes())
+    assert list(drawn(ax, "fails the check")[0]) == [2]
+    assert drawn(ax, r"fails by over $50\sigma$").T.tolist() == [[4, -50]]
+
+
+def test_time_is_in_units_of_the_decay(runs):
+    ax = plots.infidelity(runs("fast decay"), ax=new_axes())
+    time, predicted = drawn(ax, "predicted")
+    assert ax.get_xlabel() == r"time $t$ ($1/\gamma$)"
+    assert time[-1] == pytest.approx(10)
+    np.testing.assert_allclose(predicted, predicted[0] * np.exp(-time))
+    assert "model units" in plots.clicks(runs("custom"), ax=new_axes()).get_xlabel()
+
+
+def test_observables(runs):
+    run = runs("fast decay")
+    ax = plots.observables(run, ax=new_axes())
+    np.testing.assert_allclose(drawn(ax, r"$\langle \sigma_z\rangle$")[1], run.expect["sz"])
+    np.testing.assert_allclose(
+        drawn(ax, r"Im $\langle \sigma\rangle$")[1], run.expect["sigma"].imag, atol=1e-14
+    )
+    band = ax.collections[0].get_paths()[0].vertices
+    assert np.ptp(band[band[:, 0] == band[:, 0].max(), 1]) == pytest.approx(2 * run.expect_stderr["sz"][-1])
+
+
+def test_the_default_observables_are_the_bloch_components(runs):
+    run = runs("direct")
+    ax = plots.observables(run, ax=new_axes())
+    final = [drawn(ax, rf"$\langle \sigma_{axis}\rangle$")[1, -1] for axis in "xyz"]
+    np.testing.assert_allclose(final, [0, 6 / 19, -1 / 19], atol=4 / np.sqrt(run.trajectories))
+
+
+def test_rates_against_the_drive_end_both_branches_at_the_fold(sweep):
+    ax = plots.rates(sweep, "C", ax=new_axes())
+    by_scheme = [np.asarray(bars.lines[0].get_xydata(), float) for bars in ax.containers]
+    for points, name in zip(by_scheme, ["nu-", "nu+", "half"], strict=True):
+        rows = [row for row in sweep.rows if row.scheme in (name, "nu+-" * (name != "half"))]
+        assert points.tolist() == sorted([row.epsilon, row.rates.C.value] for row in rows)
+        assert points[:, 0].tolist() == [0.1, 0.2, 0.25]
+    assert ax.lines[0].get_ydata()[0] == pytest.approx(0.00254904992)
+    low, high = ax.containers[2].lines[2][0].get_segments()[0][:, 1]
+    assert high - low == pytest.approx(2 * sweep.rows[-1].rates.C.stderr)
+
+
+def test_rates_of_one_model_stand_scheme_by_scheme(sweep):
+    rows = [replace(row, epsilon=None, scheme=f"k2-{n}") for n, row in enumerate(sweep.rows[:3])]
+    ax = plots.rates(replace(sweep, rows=rows), "typical_rate", ax=new_axes())
+    assert [text.get_text() for text in ax.get_xticklabels()] == ["k2-0", "k2-1", "k2-2"]
+    assert [bars.lines[0].get_ydata()[0] for bars in ax.containers] == [
+        row.rates.typical_rate.value for row in rows
+    ]
+
+
+def test_bad_arguments_are_named(runs, sweep):
+    run = runs("plain")
+    for call, message in [
+        (lambda: plots.infidelity("half.h5"), "run must be of type Run"),
+        (lambda: plots.residuals(run, ax="left"), "ax must be of type Axes"),
+        (lambda: plots.observables(run), "did not follow the state"),
+        (lambda: plots.observables(runs("direct"), "sw"), "names must be some of sx"),
+        (lambda: plots.rates(sweep, "S"), "name must be one of C, R"),
+        (lambda: plots.trajectories(run, [run.trajectories]), "indices must be a whole number"),
+        (lambda: plots.trajectories(runs("direct")), "no targets"),
+        (lambda: plots.clicks(run, []), "no trajectory"),
+        (lambda: plots.clicks(run, until=-1), "until must be a positive"),
+        (lambda: plots.waits(run, count=0), "count must be a whole number"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            call()
