@@ -162,5 +162,5 @@ def _mark_events(
 ) -> None:
     for detected, look in _EVENT_LOOKS.items():
         if (shown := (trajectory.detected == detected) & (trajectory.time <= end)).any():
-            ax.plot(trajectory.time[shown] * factor, heights[shown], color=color, **look)
+            ax.plot(trajectory.time[shown] * factor, heights[shown], color=color, clip_on=False, **look)
             ax.plot([], [], color=style.BLACK, label=_EVENT_NAMES[detected], **look)
