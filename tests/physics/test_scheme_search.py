@@ -123,11 +123,18 @@ def test_long_cycles_against_a_dense_scan(states):
     assert np.linalg.norm(scanned[:, None] - planar, axis=2).min(axis=1).max() < 2e-5
 
 
+def test_cycles_that_linger_near_an_eigenstate_of_c_are_found():
+    # One of these takes four short jumps in a row, and few random starts lead to it.
+    schemes = find_schemes(random_qubit(12), 5)
+    assert len(schemes) == 16
+    assert "indices add up" in schemes.note
+
+
 def test_the_index_sum_notices_a_missing_cycle(monkeypatch):
     qubit = resonance_fluorescence(0.27)
     chart = shooting.Chart(qubit)
     one = chart.from_bloch(shooting.shoot(qubit, 3).cycles[0].bloch)[None]
-    monkeypatch.setattr(shooting, "_starts", lambda *_: one)
+    monkeypatch.setattr(shooting, "draw_starts", lambda *_: one)
     assert "do not add up" in shooting.shoot(qubit, 3).note
 
 

@@ -31,6 +31,8 @@ class Chart:
         self._A, self._b = equation.A, equation.b
         self.minor = float((1 - length) / 2)
         A = (self._basis @ equation.A @ self._basis.T / size).astype(float)
+        values, vectors = np.linalg.eig(A.T)
+        self._normals = vectors.T[values.imag == 0].real
         # Coefficients of z, conj(z) and the height h in the velocity's transverse and axial parts.
         columns = np.array([A[:, 0] - 1j * A[:, 1], A[:, 0] + 1j * A[:, 1], A[:, 2]])
         self._across, self._along = columns[:, 0] + 1j * columns[:, 1], columns[:, 2]
@@ -54,6 +56,17 @@ class Chart:
     def _coordinates(self, bloch: np.ndarray) -> np.ndarray:
         x, y, h = self._basis @ np.array([r / norm(r) for r in bloch]).T
         return np.array([x, y]) / np.maximum(1 + h, lift(1e-150))
+
+    def circles(self, angles: np.ndarray) -> np.ndarray:
+        """Points (planes, angles) on the circles that the map keeps, those in invariant planes of A.
+
+        In z divided by `unit` these are great circles, so even angles crowd where the likely states do.
+        """
+        unit = np.sqrt(self.minor / (1 - self.minor))
+        normals = self._normals * [unit, unit, 2 * self.minor]
+        axes = np.linalg.svd(normals[:, None])[2][:, 1:]
+        x, y, h = np.einsum("pai,an->ipn", axes, np.array([np.cos(angles), np.sin(angles)]))
+        return unit * (x + 1j * y) / (1 + h)
 
     def _step(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """D/N, which is conj(z' - z), and the derivatives of its logarithm by z and by conj(z)."""

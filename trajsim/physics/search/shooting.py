@@ -1,9 +1,9 @@
 """Cycles of any length, by Newton's method from many starts.
 
-Starts are drawn at every scale, and spliced from the cycles found so far. Rounds go on until several
-in a row bring nothing new and the fixed-point indices add up as they must: the jump map f has degree
--1, so by Lefschetz's theorem the indices of the fixed points of f^K sum to 1 + (-1)^K. That exposes
-any single missing cycle, but not a missing pair, and so it is evidence and not proof.
+Rounds of starts go on until several in a row bring nothing new and the fixed-point indices add up as
+they must. The jump map f has degree -1, so by Lefschetz's theorem the indices of the fixed points of
+f^K sum to 1 + (-1)^K. That exposes any single missing cycle, but not a missing pair, and
+so it is evidence and not proof.
 """
 
 import numpy as np
@@ -13,10 +13,10 @@ from trajsim.physics.search.chart import FAR, SINGULAR, Chart, rotations, separa
 from trajsim.physics.search.cycles import Found
 from trajsim.physics.search.families import one_of_each
 from trajsim.physics.search.lines import two_state_cycles
+from trajsim.physics.search.starts import draw_starts
 
-_STARTS_PER_STATE = 400
 _QUIET_ROUNDS = 3
-_MAX_ROUNDS = 24
+_MAX_ROUNDS = 30
 
 
 class _Catalogue:
@@ -63,25 +63,6 @@ def _period(z: np.ndarray, radius: float) -> int:
     return next((k for k in range(1, len(z)) if separation(z, np.roll(z, k)) < radius), len(z))
 
 
-@np.errstate(all="ignore")
-def _starts(chart: Chart, known: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    shape = count, states = _STARTS_PER_STATE * known.shape[1], known.shape[1]
-    # Likely states lie at |z|^2 of about the steady state's smaller eigenvalue, rare ones anywhere.
-    scale = np.log(chart.minor)
-    anywhere, likely = rng.uniform(1.5 * scale - 2, 2 - 0.5 * scale, shape), rng.normal(scale / 2, 0.7, shape)
-    z = np.exp(np.where(rng.random(shape) < 0.6, likely, anywhere) + 2j * np.pi * rng.random(shape))
-    for k in range(1, states):
-        z[:, k] = np.where(rng.random(count) < 0.5, chart.jump(z[:, k - 1]), z[:, k])
-    if len(known):
-        spliced, rows = count // 2, np.arange(count // 2)[:, None]
-        piece = np.cumsum(rng.random((spliced, states)) < 0.3, axis=1) % states
-        source, shift = (rng.integers(n, size=(spliced, states))[rows, piece] for n in known.shape)
-        turn = np.exp(2j * np.pi * rng.random((spliced, states))) ** (rng.random((spliced, 1)) < 0.5)
-        noise = np.exp(0.05 * rng.normal(size=(spliced, 2 * states)).view(complex))
-        z[:spliced] = known[source, (np.arange(states) + shift) % states] * turn[rows, piece] * noise
-    return z
-
-
 def shoot(qubit: Qubit, states: int, seed: int = 0) -> Found:
     chart, rng = Chart(qubit), np.random.default_rng(seed)
     catalogue = _Catalogue(chart, states)
@@ -94,12 +75,13 @@ def shoot(qubit: Qubit, states: int, seed: int = 0) -> Found:
         if countable:
             catalogue.add(z)
     quiet = tried = 0
-    for _ in range(_MAX_ROUNDS):
-        z, solved = chart.newton(_starts(chart, catalogue.cycles, rng), 50)
+    for rounds in range(1, _MAX_ROUNDS + 1):
+        z, solved = chart.newton(draw_starts(chart, catalogue.cycles, rng), 50)
         quiet, tried = 0 if catalogue.add(z[solved]) else quiet + 1, tried + len(z)
         countable = countable and not len(catalogue.members)
         balanced = catalogue.index_sum == 1 + (-1) ** states
-        if quiet >= _QUIET_ROUNDS and (balanced or not countable):
+        # The longer it took to find the last cycle, the longer it takes to be sure of no more.
+        if quiet >= max(_QUIET_ROUNDS, rounds / 2) and (balanced or not countable):
             break
     isolated = catalogue.cycles[np.array(catalogue.periods) == states]
     cycles = [chart.cycle(z) for z in (*isolated, *one_of_each(chart, catalogue.members))]
