@@ -34,7 +34,7 @@ def uniforms(seed, index, draw):
 
 
 def laboratory(monitor, flaws=None):
-    """For each stage: its Hamiltonian, and its channels as (operator, detected), straight from the definitions."""
+    """For each stage: its Hamiltonian and its channels as (operator, detected), from the definitions."""
     flaws = flaws or ts.Imperfections()
     stages = []
     for settings in monitor.oscillators * (1 + flaws.amplitude_error) * np.exp(1j * flaws.phase_error):
