@@ -1,103 +1,89 @@
-"""Starting a block of trajectories, and bringing it up to a number of clicks or a time."""
+"""Bringing trajectories that are out of step up to a time or a number of clicks.
+
+Only some lanes are due for an event, and they are in different stages. Those of one stage are collected
+into whole vectors, stepped, and put back. Meanwhile the states wait in a table of packed ones.
+"""
 
 from typing import Any
 
+import numpy as np
+
 from trajsim.kernels import layout as at
 from trajsim.kernels.compiler import inline, routine
-from trajsim.kernels.flow import log_overlap
 from trajsim.kernels.layout import TILE, WIDTH
-from trajsim.kernels.memory import Array, append_offsets, gather, load, scatter, store, store_complex
-from trajsim.kernels.philox import uniforms
-from trajsim.kernels.simd import lane_numbers, splat, sqrt, where
+from trajsim.kernels.memory import Array, align_stack, append_chosen, gather, load, scatter, store
+from trajsim.kernels.packing import pack, packed_at, repack, unpack
+from trajsim.kernels.simd import lane_numbers, splat
 from trajsim.kernels.step import step
-from trajsim.kernels.vmath import half_turn
 
 
 @routine
-def start(lanes: Array, first_index: int, count: int, stage: Any, job: Any) -> None:
-    """Set up trajectories at t = 0. Draw 0 of each chooses its state, where there is a choice."""
+def park(lanes: Array, count: int, work: Any, timed: bool) -> None:
+    """Make the states in `lanes` the newest events."""
     for first in range(0, count, WIDTH):
         tile = first // WIDTH * TILE
-        index = lane_numbers() + (first_index + first)
-        x, y, log_miss = splat(job.kets[0]), splat(job.kets[1]), splat(job.logs[0])
-        if job.uniform or job.odds < 1:
-            u, v = uniforms(job.seed, index, splat(0.0))
-            if job.uniform:
-                sine, cosine = half_turn(v)
-                x = complex(sqrt(1.0 - u), splat(0.0))
-                y = complex(cosine, sine) * complex(cosine, sine) * sqrt(u)
-                log_miss = log_overlap(stage.miss, x, y, splat(1.0))
-            else:
-                x, y = where(u < job.odds, x, job.kets[2]), where(u < job.odds, y, job.kets[3])
-                log_miss = where(u < job.odds, log_miss, job.logs[1])
-        for row in range(0, TILE, WIDTH):
-            store(lanes, tile + row, 0.0)
-        store_complex(lanes, tile + at.X, x)
-        store_complex(lanes, tile + at.Y, y)
-        store(lanes, tile + at.LOG, log_miss)
-        store(lanes, tile + at.STAGE, job.stage)
-        store(lanes, tile + at.INDEX, index)
+        pack(work.parked, at.NEWEST, work.everyone, first, lanes, tile)
+        store(lanes, tile + at.CLOCK, load(lanes, tile + (at.TIME if timed else at.CLICKS)))
 
 
 @inline
-def _due(lanes: Array, count: int, row: int, limit: float, stage: int, picked: Array) -> int:
-    """List the lanes of one stage whose `row` is at most `limit`. The list is padded to whole vectors."""
+def _take(stage: int, work: Any, due: int) -> tuple[np.int64, np.int64]:
+    """Move one stage's lanes from work.due to work.picked, padded to whole vectors. Returns both counts."""
+    left = taken = np.uint64(0)
+    for slot in range(due):
+        place = work.due[left] = work.picked[taken] = work.due[slot]
+        here = work.parked[packed_at(at.NEWEST, place) + at.STAGE // WIDTH] == stage
+        left += np.uint64(not here)
+        taken += np.uint64(here)
+    for slot in range(WIDTH if taken else 0):
+        work.picked[taken + np.uint64(slot)] = work.picked[taken - np.uint64(1)]
+    return np.int64(left), np.int64(taken)
+
+
+@routine
+def _step_picked(lanes: Array, count: int, stage: int, model: Any, work: Any, outputs: Any) -> None:
+    align_stack()
+    job, parked, picked, spare = model[0], work.parked, work.picked, work.spare
+    own_draws = job.splitting or not job.paired  # otherwise there is a draw for each click
+    for first in range(0, count, WIDTH):
+        tile = first // WIDTH * TILE
+        if job.timed:
+            repack(parked, at.NEWEST, picked, first, at.PREVIOUS)
+        for row, value in enumerate(unpack(parked, at.NEWEST, picked, first)):
+            store(spare, tile + row * WIDTH, value)
+        draws = gather(lanes, at.DRAWS, picked, first) if own_draws else load(spare, tile + at.CLICKS)
+        store(spare, tile + at.DRAWS, draws)
+        store(spare, tile + at.INDEX, gather(lanes, at.INDEX, picked, first))
+        if job.splitting:
+            store(spare, tile + at.PRESET, gather(lanes, at.PRESET, picked, first))
+    step(spare, count, stage, model, work.pending, outputs)
+    for first in range(0, count, WIDTH):
+        tile = first // WIDTH * TILE
+        pack(parked, at.NEWEST, picked, first, spare, tile)
+        if own_draws:
+            scatter(lanes, at.DRAWS, picked, first, load(spare, tile + at.DRAWS))
+        scatter(lanes, at.CLOCK, picked, first, load(spare, tile + (at.TIME if job.timed else at.CLICKS)))
+        if job.splitting:
+            scatter(lanes, at.PRESET, picked, first, splat(0.0))
+
+
+@routine
+def advance(lanes: Array, count: int, point: float, model: Any, work: Any, outputs: Any) -> None:
+    """Take events until every lane has `point` clicks, or until its newest event lies after time `point`."""
+    job, stages, _ = model
+    limit, clock = (point, at.TIME) if job.timed else (point - 1, at.CLICKS)
     due = 0
     for first in range(0, count, WIDTH):
         tile = first // WIDTH * TILE
-        chosen = (load(lanes, tile + row) <= limit) & (load(lanes, tile + at.STAGE) == stage)
-        due = append_offsets(picked, due, tile, chosen & (lane_numbers() < count - first))
-    if due:
-        for slot in range(WIDTH):
-            picked[due + slot] = picked[due - 1]
-    return due
-
-
-@routine
-def log_events(lanes: Array, count: int, job: Any, events: Array) -> None:
-    """Append the lanes to the event log as they stand, with index -1 in the padding."""
-    for first in range(0, count, WIDTH):
-        tile = first // WIDTH * TILE
-        if job.logged + TILE <= len(events):
-            for row in range(0, TILE, WIDTH):
-                store(events, job.logged + row, load(lanes, tile + row))
-            index = where(lane_numbers() < count - first, load(lanes, tile + at.INDEX), -1.0)
-            store(events, job.logged + at.INDEX, index)
-        job.logged += TILE
-
-
-@routine
-def advance(
-    point: float, count: int, stages: Any, channels: Any, job: Any, work: Any, sums: Array, events: Array
-) -> None:
-    """Take events until every lane has `point` clicks, or until its newest event lies after time `point`.
-
-    On the time clock each lane's last event up to `point` is left in `past`.
-    """
-    lanes, past, spare, picked, stop = work
-    together = not (job.timed or job.hidden)  # then all lanes are due, once, and in the same stage
-    row, limit = (at.TIME, point) if job.timed else (at.CLICKS, point - 1)
-    rows = at.PRESET + WIDTH if job.splitting else at.PRESET
-    stage, idle = int(lanes[at.STAGE]), 0
-    while idle < len(stages) and not stop[0]:
-        due = (count if point else 0) if together else _due(lanes, count, row, limit, stage, picked)
-        idle = 0 if due else idle + 1
-        if not together:
-            for first in range(0, due, WIDTH):
-                tile = first // WIDTH * TILE
-                for part in range(0, rows, WIDTH):
-                    value = gather(lanes, part, picked, first)
-                    store(spare, tile + part, value)
-                    if job.timed and part < at.DRAWS:
-                        scatter(past, part, picked, first, value)
-        moving = lanes if together else spare
-        step(moving, due, stages[stage], channels, job, sums[stage])
-        if len(events):
-            log_events(moving, due, job, events)
-        if together:
-            return
-        for first in range(0, due, WIDTH):
+        behind = (load(lanes, tile + at.CLOCK) <= limit) & (lane_numbers() < count - first)
+        due = append_chosen(work.due, due, work.everyone, first, behind)
+    stage = 0
+    while due and not work.stop[0]:
+        due, taken = _take(stage, work, due)
+        if taken:
+            _step_picked(lanes, taken, stage, model, work, outputs)
+        for first in range(0, taken, WIDTH):
             tile = first // WIDTH * TILE
-            for part in range(0, rows, WIDTH):
-                scatter(lanes, part, picked, first, load(spare, tile + part))
+            behind = (load(work.spare, tile + clock) <= limit) & (lane_numbers() < taken - first)
+            due = append_chosen(work.due, due, work.picked, first, behind)
         stage = stage + 1 if stage + 1 < len(stages) else 0

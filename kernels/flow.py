@@ -8,30 +8,53 @@ from trajsim.kernels.simd import abs2, fma, imag, real, splat, where
 from trajsim.kernels.vectors import Complex, Mask, Real
 from trajsim.kernels.vmath import exp_and_expm1, half_turn, log_or_minus_infinity
 
+NUDGE = 3e-3  # the largest |gap|·time for which `nudge` is exact to rounding
+
 
 @inline
-def flow(
-    x: Complex, y: Complex, time: Real, gap: Complex, coupling: Complex, stable: Mask, turning: bool
-) -> tuple[Complex, Complex]:
-    """The unnormalised state after `time`. `turning` may be false if every gap is real.
+def decay(gap: Complex, time: Real, turning: bool) -> tuple[Complex, Complex]:
+    """z = exp(-gap·time) and z - 1. `turning` may be false if every gap is real.
 
     z - 1 is formed without cancellation, so (z - 1)/gap stays accurate as the gap closes.
     """
-    decay, decay_less_one = exp_and_expm1(-real(gap) * time)
-    z, z_less_one = complex(decay, splat(0.0)), complex(decay_less_one, splat(0.0))
-    if turning:
-        sine, cosine = half_turn(imag(gap) * (-0.5 / math.pi) * time)
-        chord = (decay + decay) * sine
-        z = complex(fma(-chord, sine, decay), chord * cosine)
-        z_less_one = complex(fma(-chord, sine, decay_less_one), imag(z))
-    decayed = where(stable, y, x) * z
-    return fma(coupling * y, z_less_one, where(stable, x, decayed)), where(stable, decayed, y)
+    size, size_less_one = exp_and_expm1(-real(gap) * time)
+    if not turning:
+        return complex(size, splat(0.0)), complex(size_less_one, splat(0.0))
+    sine, cosine = half_turn(imag(gap) * (-0.5 / math.pi) * time)
+    chord = (size + size) * sine
+    height = chord * cosine
+    return complex(fma(-chord, sine, size), height), complex(fma(-chord, sine, size_less_one), height)
 
 
 @inline
-def stage_flow(x: Complex, y: Complex, time: Real, stage: Any) -> tuple[Complex, Complex]:
-    """`flow` for lanes that are all in one stage."""
-    return flow(x, y, time, splat(stage.gap), splat(stage.coupling), stage.stable, stage.gap.imag != 0)
+def carry(
+    x: Complex, y: Complex, zs: tuple[Complex, Complex], coupling: Complex, stable: Mask
+) -> tuple[Complex, Complex]:
+    """The unnormalised state, given (z, z - 1)."""
+    decayed = where(stable, y, x) * zs[0]
+    return fma(coupling * y, zs[1], where(stable, x, decayed)), where(stable, decayed, y)
+
+
+@inline
+def _carry_in(stage: Any, x: Complex, y: Complex, zs: tuple[Complex, Complex]) -> tuple[Complex, Complex]:
+    coupling = splat(stage.coupling)
+    return carry(x, y, zs, coupling, True) if stage.stable else carry(x, y, zs, coupling, False)
+
+
+@inline
+def flow(x: Complex, y: Complex, time: Real, stage: Any) -> tuple[Complex, Complex]:
+    """The state after `time`, for lanes that are all in one stage."""
+    return _carry_in(stage, x, y, decay(splat(stage.gap), time, stage.gap.imag != 0))
+
+
+@inline
+def nudge(x: Complex, y: Complex, time: Real, stage: Any) -> tuple[Complex, Complex]:
+    """`flow` over a very short time, by Taylor's series."""
+    re, im = splat(stage.series[3].real), splat(stage.series[3].imag)
+    for order in (2, 1, 0):
+        re, im = fma(re, time, stage.series[order].real), fma(im, time, stage.series[order].imag)
+    re, im = re * time, im * time
+    return _carry_in(stage, x, y, (complex(re + 1.0, im), complex(re, im)))
 
 
 @inline

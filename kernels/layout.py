@@ -1,10 +1,11 @@
 """The arrays that kernels exchange with their callers. This module needs NumPy only."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 WIDTH = 16  # lanes in a vector: wider than a register, so that two chains of instructions overlap
 GROUPS = 32  # independent subsamples that a tally keeps apart, for errors of derived quantities
-BLOCK = 512  # trajectories that advance together; their tables stay in cache
 
 # A lane table is a flat float64 array of tiles. A tile holds WIDTH trajectories, row by row, so that
 # table[tile + ROW] starts a vector. A complex number takes two rows. Integers are held as floats.
@@ -14,16 +15,34 @@ LOG = 4 * WIDTH  # ln of its infidelity, which outlasts the underflow of y
 TIME = 5 * WIDTH  # of that event; infinite if it never happens
 STAGE = 6 * WIDTH
 CLICKS = 7 * WIDTH  # detected events so far
-DRAWS = 8 * WIDTH  # all events so far, which counts the random draws
+DRAWS = 8 * WIDTH  # all events so far, which numbers the random draws
 INDEX = 9 * WIDTH  # the trajectory's number
-PRESET = 10 * WIDTH  # if positive, the uniform number that the next wait takes in place of its own
-WAIT = 11 * WIDTH  # the time since the event before
-CHANNEL = 12 * WIDTH
-LOG_BEFORE = 13 * WIDTH
-LOG_WEIGHT = 14 * WIDTH  # under splitting
-SHARE = 15 * WIDTH  # under splitting, in proportion to the expected number of copies
-ROWS = 17  # odd, which spreads one row of many tiles over all cache sets
+WAIT = 10 * WIDTH  # the time since the event before
+CHANNEL = 11 * WIDTH
+LOG_BEFORE = 12 * WIDTH
+LOGGED_ROWS = 13  # the rows so far are the columns of the event log
+PRESET = 13 * WIDTH  # if positive, the uniform number that the next wait takes
+CLOCK = 14 * WIDTH  # of a parked lane: the TIME or the CLICKS of its newest event
+LOG_WEIGHT = 15 * WIDTH  # under splitting
+# The other rows are scratch. While a wait is solved:
+DEPTH = 16 * WIDTH  # -ln(η), or 0 if no event will come
+PICK = 17 * WIDTH  # the uniform number that chooses the channel
+LOW = 18 * WIDTH  # the bracket of the wait
+HIGH = 19 * WIDTH
+X_THEN = 20 * WIDTH  # the unnormalised state after WAIT
+Y_THEN = 22 * WIDTH
+REST = 24 * WIDTH  # the short time from there to the event
+# After the jump:
+CLICKED, TIME_START, LOG_START = PICK, LOW, HIGH
+# At a point:
+SHARE = DEPTH  # the lane's part of the mean infidelity, and then its expected number of copies
+ROWS = 25  # odd, which spreads one row of many tiles over all cache sets
 TILE = ROWS * WIDTH
+
+# A table of parked lanes has the same tiles. Each holds two slots of packed states (see `packing`).
+PACKED = WIDTH // 2
+NEWEST = 0
+PREVIOUS = PACKED * WIDTH  # on the time clock: the event before the newest
 
 # Between events, with z = exp(-gap·t) and the slower decay exp(-slow·t/2) factored out:
 #     stable      (x, y) -> (x - coupling·y·(1 - z), y·z)
@@ -32,6 +51,7 @@ STAGE_TYPE = np.dtype(
     [
         ("gap", "c16"),  # the difference of the eigenvalues of G, with a real part of at least 0
         ("coupling", "c16"),  # G[0, 1] / gap
+        ("series", "c16", (4,)),  # (z - 1)/t in powers of t
         ("miss", "c16", (2,)),  # the bra orthogonal to the target: infidelity = |miss·ψ|²
         ("rate_form", "f8", (4,)),  # <ψ|M|ψ>, M = ΣJ†J, as weights of |x|², |y|², Re x*y and Im x*y
         ("bend_form", "f8", (4,)),  # likewise <ψ|G†M + MG|ψ>, which is minus its derivative
@@ -43,6 +63,7 @@ STAGE_TYPE = np.dtype(
         ("longest", "f8"),  # and at most (slack - ln(η))·longest
         ("slack", "f8"),
         ("settled", "f8"),  # below this |y|² the guess is exact to rounding
+        ("hurry", "f8"),  # under splitting 1 - η is a uniform number to this power, and weighted back
         ("first", "i8"),  # the stage's channels are first, ..., last
         ("last", "i8"),
         ("stable", "?"),
@@ -73,10 +94,11 @@ JOB_TYPE = np.dtype(
         ("count", "i8"),
         ("block", "i8"),  # in blocks that advance together; under splitting a block is a population
         ("end", "f8"),  # the last time of interest
-        ("logged", "i8"),  # output: the elements that the event log needs
+        ("logged", "i8"),  # output: the rows that the event log needs
         ("uniform", "?"),  # start anywhere on the sphere, not in `kets`
         ("timed", "?"),  # the points are times, not numbers of clicks
-        ("hidden", "?"),  # some events are not detected
+        ("lockstep", "?"),  # each point is one event of every lane, so all lanes share their stage
+        ("paired", "?"),  # no stage has a choice of channels, so a draw serves two events
         ("closed", "?"),  # every channel is triangular
         ("splitting", "?"),
     ],
@@ -105,9 +127,25 @@ EVENT_ROWS = 7
 MOMENTS = 10
 
 
-def lane_table(lanes: int) -> np.ndarray:
-    """A zeroed table for this many trajectories, aligned to a cache line."""
-    size = -(-lanes // WIDTH) * TILE
-    raw = np.zeros(size + 8)
+class Work(NamedTuple):
+    """The memory of one call of the kernel."""
+
+    lanes: np.ndarray
+    spare: np.ndarray
+    parked: np.ndarray
+    everyone: np.ndarray  # the place, tile + lane, of each lane
+    due: np.ndarray  # lists of places
+    picked: np.ndarray
+    pending: np.ndarray  # a list of tiles
+    stop: np.ndarray  # another thread sets stop[0] to end the call
+
+
+def allocate(lanes: int, stop: np.ndarray) -> Work:
+    """For a block of this many trajectories. The tables begin on cache lines."""
+    tiles = -(-lanes // WIDTH)
+    raw = np.zeros(3 * tiles * TILE + 8)
     start = -raw.ctypes.data % 64 // 8
-    return raw[start : start + size]
+    first, second, third = raw[start : start + 3 * tiles * TILE].reshape(3, -1)
+    everyone = (np.arange(tiles)[:, None] * TILE + np.arange(WIDTH)).astype(np.uint32).ravel()
+    due, picked, pending = np.zeros((3, (tiles + 2) * WIDTH), np.uint32)
+    return Work(first, second, third, everyone, due, picked, pending, stop)

@@ -1,50 +1,58 @@
 """The one kernel that Python calls. It serves every machine, both clocks and both estimators."""
 
-import math
 from typing import Any
 
 from trajsim.kernels import layout as at
-from trajsim.kernels.advance import advance, log_events, start
+from trajsim.kernels.advance import advance, park
 from trajsim.kernels.compiler import entry
+from trajsim.kernels.draws import start
 from trajsim.kernels.memory import Array
-from trajsim.kernels.observe import add_infidelity, add_moments, add_row, evolve
+from trajsim.kernels.observe import add_moments, add_plain, add_population
 from trajsim.kernels.resample import resample
+from trajsim.kernels.snapshot import evolve, unpark
+from trajsim.kernels.step import log_events, step
 
 
 @entry
 def run_job(
-    jobs: Any, stages: Any, channels: Any, points: Array, work: Any, sums: Any, events: Array, stop: Array
+    jobs: Any, stages: Any, channels: Any, points: Array, work: Any, sums: Any, events: Array
 ) -> bool:
-    """Simulate jobs[0] and add its statistics at `points` to `sums`. False if `stop[0]` was set meanwhile.
+    """Simulate jobs[0] and add its statistics at `points` to `sums`. False if it was stopped.
 
-    `work` is three lane tables and a list of offsets. Events are logged if `events` has room, and moments
-    are summed if theirs has rows.
+    Events are logged if `events` has rows, and so it is with the moments.
     """
     job = jobs[0]
-    lanes, past, spare, picked = work
     scaled, plain, moments, by_stage = sums
+    model, outputs = (job, stages, channels), (by_stage, events)
+    lanes, other = work.lanes, work.spare
     for first in range(job.first, job.first + job.count, job.block):
         count = min(job.block, job.first + job.count - first)
-        group = first // job.block % at.GROUPS if job.splitting else -1
+        group = first // job.block % at.GROUPS
         start(lanes, first, count, stages[job.stage], job)
-        if len(events):
-            log_events(lanes, count, job, events)
-        for p in range(len(points)):
-            advance(
-                points[p], count, stages, channels, job, (lanes, past, spare, picked, stop), by_stage, events
-            )
-            if stop[0]:
+        log_events(lanes, count, job, events)
+        fresh = True
+        for p, point in enumerate(points):
+            now = lanes if job.lockstep else other
+            if not job.lockstep:
+                if fresh:
+                    park(lanes, count, work, job.timed)
+                advance(lanes, count, point, model, work, outputs)
+            elif p > 0:
+                step(lanes, count, (job.stage + p - 1) % len(stages), model, work.pending, outputs)
+            if work.stop[0]:
                 return False
-            now = spare if job.timed else lanes
             if job.timed:
-                evolve(past, now, count, points[p], stages, job.splitting or len(moments) > 0)
-            log_mean = add_infidelity(now, lanes, count, group, scaled[p], plain[p])
+                evolve(work, count, point, stages, job.splitting or len(moments) > 0)
+            elif not job.lockstep:
+                unpark(work, count)
+
+            fresh = job.splitting and add_population(now, lanes, count, group, scaled[p], plain[p])
             if not job.splitting:
-                add_row(now, count, at.LOG, plain[p], at.LOGS)
-                add_row(now, count, at.CLICKS if job.timed else at.TIME, plain[p], at.OTHER_CLOCK)
+                add_plain(now, count, at.CLICKS if job.timed else at.TIME, scaled[p], plain[p])
                 if len(moments):
                     add_moments(now, count, moments[p])
-            elif p + 1 < len(points) and log_mean > -math.inf:
-                resample(now, lanes, past, picked, count, p, log_mean, job)
-                lanes, past = past, lanes
+            elif fresh and p + 1 < len(points):
+                resample((lanes, other if job.lockstep else lanes, work.picked), now, count, p, stages, job)
+                if job.lockstep:
+                    lanes, other = other, lanes
     return True

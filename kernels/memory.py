@@ -9,12 +9,14 @@ from numba.extending import intrinsic
 from trajsim.kernels.compiler import inline
 from trajsim.kernels.layout import WIDTH
 from trajsim.kernels.simd import imag, mask_bits, real
-from trajsim.kernels.vectors import MASK, REAL, Complex, Real, broadcast, call, parts
+from trajsim.kernels.vectors import MASK, REAL, Complex, Real, call, parts
 
 Array = Any
 
 _INT = ir.IntType(32)
 _OFFSETS = ir.VectorType(_INT, WIDTH)
+_SUFFIX = f"v{WIDTH}f64.v{WIDTH}p0"
+_EVERY_LANE = _INT(8), MASK.llvm([1] * WIDTH)  # the alignment and the mask of a gather or a scatter
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any, first: int = 0) -> Any:
@@ -23,11 +25,30 @@ def _address(context: Any, builder: Any, signature: Any, args: Any, first: int =
     return builder.gep(array.data, [args[first + 1]])
 
 
-def _scattered(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
-    """One pointer a lane, for the arguments (array, row, offsets, at)."""
-    base = _address(context, builder, signature, args)
-    offsets = _address(context, builder, signature, args, 2)
-    return [builder.gep(base, [builder.load(builder.gep(offsets, [_INT(lane)]))]) for lane in range(WIDTH)]
+def _offsets(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """offsets[at : at + WIDTH], for the arguments (array, row, offsets, at)."""
+    pointer = builder.bitcast(_address(context, builder, signature, args, 2), _OFFSETS.as_pointer())
+    return builder.load(pointer, align=4)
+
+
+def _scattered(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """One pointer a lane, for the same arguments."""
+    base, offsets = _address(context, builder, signature, args), _offsets(context, builder, signature, args)
+    # llvmlite builds no getelementptr with a vector index, so this edits one with a scalar index.
+    pointers = builder.gep(base, [_INT(0)])
+    pointers.indices, pointers.type = [offsets], ir.VectorType(base.type, WIDTH)
+    return pointers
+
+
+@intrinsic
+def align_stack(typing: Any) -> Any:
+    """Call this in a loop that runs out of registers. Spills that straddle cache lines cost up to a tenth."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.function.attributes.add("noinline")
+        builder.function.attributes.alignstack = 64
+
+    return types.void(), generate
 
 
 @intrinsic
@@ -55,10 +76,10 @@ def gather(typing: Any, array: Any, row: Any, offsets: Any, at: Any) -> Any:
     """array[row + offsets[at + lane]] for every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        result = REAL.llvm(None)
-        for lane, pointer in enumerate(_scattered(context, builder, signature, args)):
-            result = builder.insert_element(result, builder.load(pointer), _INT(lane))
-        return result
+        pointers = _scattered(context, builder, signature, args)
+        return call(
+            builder, f"llvm.masked.gather.{_SUFFIX}", REAL.llvm, pointers, *_EVERY_LANE, REAL.llvm(None)
+        )
 
     return REAL(array, types.intp, offsets, types.intp), generate
 
@@ -68,23 +89,22 @@ def scatter(typing: Any, array: Any, row: Any, offsets: Any, at: Any, value: Any
     """The inverse of `gather`."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        for lane, pointer in enumerate(_scattered(context, builder, signature, args)):
-            builder.store(builder.extract_element(args[4], _INT(lane)), pointer)
+        pointers = _scattered(context, builder, signature, args)
+        call(builder, f"llvm.masked.scatter.{_SUFFIX}", ir.VoidType(), args[4], pointers, *_EVERY_LANE)
 
     return types.void(array, types.intp, offsets, types.intp, REAL), generate
 
 
 @intrinsic
-def append_offsets(typing: Any, offsets: Any, count: Any, at: Any, chosen: Any) -> Any:
-    """Append `at + lane` to offsets[:count] for the chosen lanes, and return the new count."""
+def append_chosen(typing: Any, target: Any, count: Any, offsets: Any, at: Any, chosen: Any) -> Any:
+    """Append the chosen ones of offsets[at : at + WIDTH] to target[:count], and return the new count."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        values = builder.add(broadcast(builder, builder.trunc(args[2], _INT)), _OFFSETS(list(range(WIDTH))))
-        end = _address(context, builder, signature, args)
-        call(builder, f"llvm.masked.compressstore.v{WIDTH}i32", ir.VoidType(), values, end, args[3])
-        return builder.add(args[1], builder.zext(builder.ctpop(mask_bits(builder, args[3])), args[1].type))
+        values, end = _offsets(context, builder, signature, args), _address(context, builder, signature, args)
+        call(builder, f"llvm.masked.compressstore.v{WIDTH}i32", ir.VoidType(), values, end, args[4])
+        return builder.add(args[1], builder.zext(builder.ctpop(mask_bits(builder, args[4])), args[1].type))
 
-    return types.intp(offsets, types.intp, types.intp, MASK), generate
+    return types.intp(target, types.intp, offsets, types.intp, MASK), generate
 
 
 @inline

@@ -1,15 +1,14 @@
 """Looking at a block of trajectories at one point, and adding what is seen to the sums."""
 
 import math
-from typing import Any
 
 from trajsim.kernels import layout as at
 from trajsim.kernels.compiler import inline, routine
-from trajsim.kernels.flow import flow, log_overlap
 from trajsim.kernels.layout import GROUPS, TILE, WIDTH
-from trajsim.kernels.memory import Array, add_to, load, load_complex, store, store_complex
+from trajsim.kernels.memory import Array, add_to, load, load_complex, store
 from trajsim.kernels.simd import (
     abs2,
+    all_of,
     conj,
     fma,
     imag,
@@ -18,115 +17,97 @@ from trajsim.kernels.simd import (
     maximum,
     real,
     splat,
-    sqrt,
     total,
     where,
 )
-from trajsim.kernels.vmath import FLOOR, exp_and_expm1, log
-
-
-@routine
-def evolve(past: Array, now: Array, count: int, time: float, stages: Any, with_states: bool) -> None:
-    """Carry each lane from its last event to `time`."""
-    turning, aligned = False, True
-    for stage in stages:
-        turning |= stage.gap.imag != 0
-        aligned &= stage.aligned
-    for first in range(0, count, WIDTH):
-        tile = first // WIDTH * TILE
-        number = load(past, tile + at.STAGE)
-        gap, coupling, shrink = splat(stages[0].gap), splat(stages[0].coupling), splat(stages[0].shrink)
-        stable = splat(stages[0].stable)
-        for k in range(1, len(stages)):
-            here, stage = number == k, stages[k]
-            gap, coupling = where(here, stage.gap, gap), where(here, stage.coupling, coupling)
-            shrink, stable = where(here, stage.shrink, shrink), where(here, stage.stable, stable)
-        since = time - load(past, tile + at.TIME)
-        x, y = load_complex(past, tile + at.X), load_complex(past, tile + at.Y)
-        x, y = flow(x, y, since, gap, coupling, stable, turning)
-        norm = abs2(x) + abs2(y)
-        log_miss = load(past, tile + at.LOG) - fma(since, shrink, log(norm))
-        if not aligned:
-            for k in range(len(stages)):
-                if not stages[k].aligned:
-                    log_miss = where(number == k, log_overlap(stages[k].miss, x, y, norm), log_miss)
-        store(now, tile + at.LOG, log_miss)
-        store(now, tile + at.CLICKS, load(past, tile + at.CLICKS))
-        if with_states:
-            scale = 1.0 / sqrt(norm)
-            store_complex(now, tile + at.X, x * scale)
-            store_complex(now, tile + at.Y, y * scale)
-            store(now, tile + at.TIME, time)
-            store(now, tile + at.STAGE, number)
+from trajsim.kernels.vectors import Real
+from trajsim.kernels.vmath import FLOOR, exp_and_expm1
 
 
 @inline
-def _rescale(scaled: Array, shift: float) -> float:
-    """Give the sums a shift of at least `shift`, and return the factor for terms with that shift."""
+def _raise_shift(scaled: Array, shift: float) -> None:
     if shift > scaled[at.SHIFT]:
         factor = math.exp(scaled[at.SHIFT] - shift)
         for column in range(at.SQUARES, at.SCALED_COLUMNS):
             scaled[column] *= factor
         scaled[at.SQUARES] *= factor
         scaled[at.SHIFT] = shift
-    return math.exp(shift - scaled[at.SHIFT])
+
+
+@inline
+def _add_terms(table: Array, row: int, count: int, shift: float, offset: int) -> tuple[Real, Real]:
+    """Σs and Σs² over every GROUPS-th vector, where s = exp(row - shift). Leaves s in SHARE."""
+    terms = squares = splat(0.0)
+    for first in range(offset, count, GROUPS):
+        tile = first // WIDTH * TILE
+        value, term = load(table, tile + row) - shift, splat(0.0)
+        counts = (value > FLOOR) & (lane_numbers() < count - first)
+        if not all_of(~counts):
+            term = where(counts, exp_and_expm1(value)[0], 0.0)
+        store(table, tile + at.SHARE, term)
+        terms, squares = terms + term, fma(term, term, squares)
+    return terms, squares
 
 
 @routine
-def add_infidelity(now: Array, lanes: Array, count: int, group: int, scaled: Array, plain: Array) -> float:
-    """Add weight × infidelity to the sums, scaled so that no depth underflows. Returns ln of its mean.
+def add_plain(now: Array, count: int, clock: int, scaled: Array, plain: Array) -> None:
+    """Add the infidelity, its logarithm and the row `clock`. Trajectory i goes into group i mod GROUPS."""
+    highest = splat(at.NO_SHIFT)
+    log_squares = clock_squares = splat(0.0)
+    for offset in range(0, GROUPS, WIDTH):
+        logs = clocks = splat(0.0)
+        for first in range(offset, count, GROUPS):
+            tile, live = first // WIDTH * TILE, lane_numbers() < count - first
+            log, other = load(now, tile + at.LOG), load(now, tile + clock)
+            highest = where(live, maximum(log, highest), highest)
+            logs, log_squares = (
+                where(live, logs + log, logs),
+                where(live, fma(log, log, log_squares), log_squares),
+            )
+            clocks = where(live, clocks + other, clocks)
+            clock_squares = where(live, fma(other, other, clock_squares), clock_squares)
+        add_to(plain, at.LOGS + 1 + offset, logs)
+        add_to(plain, at.OTHER_CLOCK + 1 + offset, clocks)
+    plain[at.LOGS] += total(log_squares)
+    plain[at.OTHER_CLOCK] += total(clock_squares)
 
-    A population goes whole into `group` and leaves its terms in SHARE. With a negative `group`, there
-    are no weights, and trajectory i goes into group i mod GROUPS.
-    """
+    _raise_shift(scaled, largest(highest))
+    for offset in range(0, GROUPS, WIDTH):
+        terms, squares = _add_terms(now, at.LOG, count, scaled[at.SHIFT], offset)
+        add_to(scaled, at.SCALED + offset, terms)
+        scaled[at.SQUARES] += total(squares)
+
+
+@routine
+def add_population(now: Array, lanes: Array, count: int, group: int, scaled: Array, plain: Array) -> bool:
+    """Add a population's weight × infidelity to `group`, leaving the terms in SHARE. False if all are 0."""
     highest = splat(at.NO_SHIFT)
     for first in range(0, count, WIDTH):
         tile = first // WIDTH * TILE
-        value = load(now, tile + at.LOG)
-        if group >= 0:
-            value += load(lanes, tile + at.LOG_WEIGHT)
-        value = where(lane_numbers() < count - first, value, -math.inf)
+        value = load(now, tile + at.LOG) + load(lanes, tile + at.LOG_WEIGHT)
         store(now, tile + at.SHARE, value)
-        highest = maximum(value, highest)
+        highest = where(lane_numbers() < count - first, maximum(value, highest), highest)
     shift = largest(highest)
-    factor = _rescale(scaled, shift)
-    everything, squares, tilted = splat(0.0), splat(0.0), splat(0.0)
+    mass = squared = 0.0
     for offset in range(0, GROUPS, WIDTH):
-        terms = splat(0.0)
-        for first in range(offset, count, GROUPS):
-            tile = first // WIDTH * TILE
-            value = load(now, tile + at.SHARE) - shift
-            term = where(value > FLOOR, exp_and_expm1(value)[0], 0.0)
-            terms += term
-            squares = fma(term, term, squares)
-            if group >= 0:
-                store(now, tile + at.SHARE, term)
-                tilted = fma(term, maximum(load(now, tile + at.LOG), at.NO_SHIFT), tilted)
-        everything += terms
-        if group < 0:
-            add_to(scaled, at.SCALED + offset, terms * factor)
-    scaled[at.SQUARES] += total(squares) * factor * factor
-    mass = total(everything)
-    if group < 0 or mass == 0:
-        return -math.inf
+        terms, squares = _add_terms(now, at.SHARE, count, shift, offset)
+        mass, squared = mass + total(terms), squared + total(squares)
+    if mass == 0:
+        return False
+    tilted = splat(0.0)
+    for first in range(0, count, WIDTH):
+        tile = first // WIDTH * TILE
+        tilted = fma(load(now, tile + at.SHARE), maximum(load(now, tile + at.LOG), at.NO_SHIFT), tilted)
+
+    _raise_shift(scaled, shift)
+    factor = math.exp(shift - scaled[at.SHIFT])
     scaled[at.SCALED + group] += mass * factor
+    scaled[at.SQUARES] += squared * factor**2
     scaled[at.TILTED] += total(tilted) * factor
-    plain[at.SPREAD] += total(squares) / mass**2 - 1 / count
-    return shift + math.log(mass / count)
-
-
-@routine
-def add_row(now: Array, count: int, row: int, plain: Array, column: int) -> None:
-    """Add one row's squares to plain[column], and its sums by group to the columns after that."""
-    squares = splat(0.0)
-    for offset in range(0, GROUPS, WIDTH):
-        terms = splat(0.0)
-        for first in range(offset, count, GROUPS):
-            value = where(lane_numbers() < count - first, load(now, first // WIDTH * TILE + row), 0.0)
-            terms += value
-            squares = fma(value, value, squares)
-        add_to(plain, column + 1 + offset, terms)
-    plain[column] += total(squares)
+    # One term that dwarfs the others makes the sample's variance meaningless, so that counts as far more.
+    concentration = squared / mass**2
+    plain[at.SPREAD] += (concentration - 1 / count) / (1.01 - concentration)
+    return True
 
 
 @routine

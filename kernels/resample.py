@@ -6,13 +6,26 @@ from typing import Any
 import numpy as np
 
 from trajsim.kernels import layout as at
-from trajsim.kernels.compiler import routine
+from trajsim.kernels.compiler import inline, routine
 from trajsim.kernels.layout import TILE, WIDTH
-from trajsim.kernels.memory import Array, gather, load, store
+from trajsim.kernels.memory import Array, align_stack, gather, load, store
 from trajsim.kernels.philox import uniforms
-from trajsim.kernels.simd import fma, lane_numbers, largest, maximum, nearest_integer, splat, total, where
+from trajsim.kernels.simd import (
+    all_of,
+    fma,
+    lane_numbers,
+    largest,
+    maximum,
+    minimum,
+    nearest_integer,
+    splat,
+    total,
+    where,
+)
+from trajsim.kernels.vectors import Real
 from trajsim.kernels.vmath import exp_and_expm1, log
 
+_ALMOST_ONE = 1 - 2.0**-53
 _OWN_DRAWS = 2.0**51  # the draws of a population are numbered from here, beyond any trajectory's
 
 # Slot j takes η = frac(j·stride + u) for its next wait. That is uniform for each slot, so nothing is
@@ -22,7 +35,7 @@ _STRIDES = np.array([math.sqrt(n) % 1 for n in (2, 3, 7, 13, 19, 21, 22, 29, 31,
 
 
 @routine
-def _shares(now: Array, lanes: Array, count: int, log_mean: float, closed: bool) -> None:
+def _shares(now: Array, lanes: Array, count: int, closed: bool) -> None:
     """Turn SHARE into the expected number of copies, and LOG_WEIGHT into the weight of each copy."""
     scaled = splat(0.0)
     for first in range(0, count, WIDTH):
@@ -63,22 +76,42 @@ def _parents(now: Array, count: int, offset: float, picked: Array) -> None:
         picked[slot] = parent
 
 
+@inline
+def _hurried(uniform: Real, power: Real) -> tuple[Real, Real]:
+    """η = 1 - uniform^power, and the log weight that undoes the change of distribution.
+
+    Where clicks are rare, the mean is carried by waits so short that no population would hold one.
+    """
+    log_uniform = log(uniform)
+    eta = minimum(-exp_and_expm1(power * log_uniform)[1], _ALMOST_ONE)
+    return eta, fma(power - 1.0, log_uniform, log(power))
+
+
 @routine
-def resample(
-    now: Array, lanes: Array, new: Array, picked: Array, count: int, point: int, log_mean: float, job: Any
-) -> None:
-    """Fill `new` with copies of the states in `now`. Each slot of `lanes` keeps its own random stream."""
+def resample(work: Any, now: Array, count: int, point: int, stages: Any, job: Any) -> None:
+    """Fill the second table of `work` with copies from `now`. Each slot keeps its own random stream."""
+    align_stack()
+    lanes, new, picked = work
     u, v = uniforms(job.seed, splat(lanes[at.INDEX]), splat(_OWN_DRAWS + point))
-    _shares(now, lanes, count, log_mean, job.closed)
+    _shares(now, lanes, count, job.closed)
     _parents(now, count, largest(u), picked)
     stride = _STRIDES[point % len(_STRIDES)]
     for first in range(0, count, WIDTH):
         tile = first // WIDTH * TILE
         for row in range(0, at.DRAWS, WIDTH):
-            store(new, tile + row, gather(now, row, picked, first))
-        store(new, tile + at.LOG_WEIGHT, gather(now, at.LOG_WEIGHT, picked, first))
+            shared = job.lockstep and row >= at.TIME  # the same in all lanes, or of no further use
+            store(new, tile + row, load(now, tile + row) if shared else gather(now, row, picked, first))
         store(new, tile + at.DRAWS, load(lanes, tile + at.DRAWS))
         store(new, tile + at.INDEX, load(lanes, tile + at.INDEX))
+        log_weight = gather(now, at.LOG_WEIGHT, picked, first)
         turns = (lane_numbers() + first) * stride
         turns = turns - nearest_integer(turns) + v
-        store(new, tile + at.PRESET, maximum(0.5 + (turns - nearest_integer(turns)), 2.0**-53))
+        eta = minimum(maximum(0.5 + (turns - nearest_integer(turns)), 1 - _ALMOST_ONE), _ALMOST_ONE)
+        power = splat(1.0)
+        for k in range(len(stages)):
+            power = where(load(new, tile + at.STAGE) == k, stages[k].hurry, power)
+        if not all_of(power == 1.0):
+            eta, correction = _hurried(eta, power)
+            log_weight += correction
+        store(new, tile + at.LOG_WEIGHT, log_weight)
+        store(new, tile + at.PRESET, eta)

@@ -1,122 +1,70 @@
-"""One event of many trajectories that are in the same stage: the wait, then the jump."""
+"""One event of many trajectories that are in the same stage."""
 
 import math
 from typing import Any
 
 from trajsim.kernels import layout as at
-from trajsim.kernels.compiler import inline, routine
-from trajsim.kernels.flow import log_overlap
+from trajsim.kernels.compiler import routine
+from trajsim.kernels.draws import draw
+from trajsim.kernels.jump import jump
 from trajsim.kernels.layout import TILE, WIDTH
-from trajsim.kernels.memory import Array, add_to, load, load_complex, store, store_complex
-from trajsim.kernels.philox import uniforms
-from trajsim.kernels.simd import abs2, fma, lane_numbers, maximum, minimum, splat, sqrt, where
-from trajsim.kernels.vectors import Complex, Real
-from trajsim.kernels.vmath import log, log_or_minus_infinity
-from trajsim.kernels.waiting import wait
+from trajsim.kernels.memory import (
+    Array,
+    add_to,
+    load,
+)
+from trajsim.kernels.simd import fma, lane_numbers, minimum, splat, where
+from trajsim.kernels.waiting import solve
 
-# A smaller |y|² is set to zero before it can become subnormal. The LOG row carries the infidelity on.
-_NEGLIGIBLE = 1e-100
 # A wait or a click counts as lowering the fidelity if ln(infidelity) rises by more than this.
 _RISE = 1e-9
 
 
-@inline
-def _apply(channel: Any, x: Complex, y: Complex) -> tuple[Complex, Complex]:
-    lower = channel.jump[3] * y
-    if not channel.triangular:
-        lower = fma(channel.jump[2], x, lower)
-    return fma(channel.jump[0], x, channel.jump[1] * y), lower
-
-
-@inline
-def _miss(channel: Any, x: Complex, y: Complex, log_y: Real) -> tuple[Real, Real]:
-    """The unnormalised infidelity after a jump as (a, b), standing for a·exp(b)."""
-    if channel.triangular:
-        return abs2(splat(channel.miss[1])), log_y
-    return abs2(fma(channel.miss[0], x, channel.miss[1] * y)), splat(0.0)
-
-
-@inline
-def _jump(
-    lanes: Array, tile: int, x: Complex, y: Complex, log_y: Real, pick: Real, stage: Any, channels: Any
-) -> Real:
-    """Choose a channel in proportion to its rate, and store the state it gives. Returns its clicks."""
-    channel = channels[stage.last]
-    new_x, new_y = _apply(channel, x, y)
-    miss, log_scale = _miss(channel, x, y, log_y)
-    number, target, clicks = splat(stage.last - stage.first), splat(channel.next), splat(channel.clicks)
-    if stage.last > stage.first:
-        rate = abs2(new_x) + abs2(new_y)
-        for index in range(stage.first, stage.last):
-            other_x, other_y = _apply(channels[index], x, y)
-            rate += abs2(other_x) + abs2(other_y)
-        left = pick * rate
-        for index in range(stage.first, stage.last):
-            channel = channels[index]
-            other_x, other_y = _apply(channel, x, y)
-            other_miss, other_scale = _miss(channel, x, y, log_y)
-            rate = abs2(other_x) + abs2(other_y)
-            chosen = (left >= 0.0) & (left < rate)
-            left -= rate
-            new_x, new_y = where(chosen, other_x, new_x), where(chosen, other_y, new_y)
-            miss, log_scale = where(chosen, other_miss, miss), where(chosen, other_scale, log_scale)
-            number = where(chosen, index - stage.first, number)
-            target, clicks = where(chosen, channel.next, target), where(chosen, channel.clicks, clicks)
-    yy = abs2(new_y)
-    rate = abs2(new_x) + yy
-    scale = 1.0 / sqrt(maximum(rate, 1e-290))
-    store_complex(lanes, tile + at.X, new_x * scale)
-    store_complex(lanes, tile + at.Y, new_y * where(yy > _NEGLIGIBLE * rate, scale, 0.0))
-    store(lanes, tile + at.LOG, log_scale + log_or_minus_infinity(miss * scale * scale))
-    store(lanes, tile + at.STAGE, target)
-    store(lanes, tile + at.CHANNEL, number)
-    return clicks
+@routine
+def _add_events(lanes: Array, count: int, end: float, sums: Array) -> None:
+    waits = wait_sum = squares = waits_lowering = detected = clicks_lowering = dwell = splat(0.0)
+    for first in range(0, count, WIDTH):
+        tile = first // WIDTH * TILE
+        wait, clicks = load(lanes, tile + at.WAIT), load(lanes, tile + at.CLICKED)
+        live = lane_numbers() < count - first
+        happens = live & (wait < math.inf)
+        log_before = load(lanes, tile + at.LOG_BEFORE)
+        wait_lowers = happens & (log_before > load(lanes, tile + at.LOG_START) + _RISE)
+        jump_lowers = happens & (load(lanes, tile + at.LOG) > log_before + _RISE)
+        waits = where(happens, waits + 1.0, waits)
+        wait_sum = where(happens, wait_sum + wait, wait_sum)
+        squares = where(happens, fma(wait, wait, squares), squares)
+        waits_lowering = where(wait_lowers, waits_lowering + 1.0, waits_lowering)
+        detected = where(happens, detected + clicks, detected)
+        clicks_lowering = where(jump_lowers, clicks_lowering + clicks, clicks_lowering)
+        dwell = where(live, dwell + minimum(wait, end - load(lanes, tile + at.TIME_START)), dwell)
+    for row, value in enumerate((waits, wait_sum, squares, waits_lowering, detected, clicks_lowering, dwell)):
+        add_to(sums, row * WIDTH, value)
 
 
 @routine
-def step(lanes: Array, count: int, stage: Any, channels: Any, job: Any, sums: Array) -> None:
-    """Advance the first `count` lanes, all in `stage`, by one event, and add it to the stage's sums."""
-    for first in range(0, count, WIDTH):
-        tile = first // WIDTH * TILE
-        draws = load(lanes, tile + at.DRAWS) + 1.0
-        eta, pick = uniforms(job.seed, load(lanes, tile + at.INDEX), draws)
-        preset = load(lanes, tile + at.PRESET)
-        depth = -log(where(preset > 0.0, preset, eta))
-        store(lanes, tile + at.DRAWS, draws)
-        store(lanes, tile + at.PRESET, 0.0)
-        store(lanes, tile + at.WAIT, depth)
-        store(lanes, tile + at.CHANNEL, pick)
+def log_events(lanes: Array, count: int, job: Any, events: Array) -> None:
+    """If there is an event log, count the lanes in, and append as many as it has room for."""
+    if len(events):
+        for lane in range(count):
+            place = lane // WIDTH * TILE + lane % WIDTH
+            if job.logged < len(events):
+                for column in range(at.LOGGED_ROWS):
+                    events[job.logged, column] = lanes[place + column * WIDTH]
+            job.logged += 1
 
-    for first in range(0, count, WIDTH):
-        tile = first // WIDTH * TILE
-        depth, log_start = load(lanes, tile + at.WAIT), load(lanes, tile + at.LOG)
-        time, x, y = wait(load_complex(lanes, tile + at.X), load_complex(lanes, tile + at.Y), depth, stage)
-        happens = time < math.inf
-        finite = where(happens, time, 0.0)
-        log_y = fma(finite, -stage.shrink, log_start)
-        if stage.aligned:  # the norm is known from the root: ln(norm) = slow·time - depth
-            log_before = log_y + fma(finite, -stage.slow, depth)
-        else:
-            log_before = log_overlap(stage.miss, x, y, abs2(x) + abs2(y))
-        clicks = _jump(lanes, tile, x, y, log_y, load(lanes, tile + at.CHANNEL), stage, channels)
-        began = load(lanes, tile + at.TIME)
-        store(lanes, tile + at.TIME, began + time)
-        store(lanes, tile + at.WAIT, time)
-        store(lanes, tile + at.LOG_BEFORE, log_before)
-        add_to(lanes, tile + at.CLICKS, where(happens, clicks, math.inf))
 
-        live = lane_numbers() < count - first
-        one = where(live & happens, 1.0, 0.0)
-        finite *= one
-        clicks *= one
-        add_to(sums, at.WAITS * WIDTH, one)
-        add_to(sums, at.WAIT_SUM * WIDTH, finite)
-        add_to(sums, at.WAIT_SQUARES * WIDTH, finite * finite)
-        add_to(sums, at.WAITS_LOWERING * WIDTH, where(log_before > log_start + _RISE, one, 0.0))
-        add_to(sums, at.DETECTED * WIDTH, clicks)
-        add_to(
-            sums,
-            at.CLICKS_LOWERING * WIDTH,
-            where(load(lanes, tile + at.LOG) > log_before + _RISE, clicks, 0.0),
-        )
-        add_to(sums, at.DWELL * WIDTH, where(live, minimum(time, job.end - began), 0.0))
+@routine
+def step(lanes: Array, count: int, stage: int, model: Any, pending: Array, outputs: Any) -> None:
+    """Advance the first `count` lanes by one event.
+
+    Each part is a short loop over all lanes, which keeps the processor's pipelines full.
+    """
+    job, stages, channels = model
+    by_stage, events = outputs
+    draw(lanes, count, job)
+    solve(lanes, count, stages[stage], pending)
+    jump(lanes, count, stages[stage], channels)
+    if not job.splitting:
+        _add_events(lanes, count, job.end, by_stage[stage])
+    log_events(lanes, count, job, events)

@@ -28,9 +28,13 @@ _LOG = (  # 2·(atanh(s)/s - 1) / s², in s², for |s| ≤ 3 - 2√2
     0.666666666666667, 0.39999999999899505, 0.28571428625975487, 0.2222221113479508,
     0.18182889125261723, 0.15331721600556042, 0.14616449685043406,
 )
-_SINPI = (  # sin(πr) / r, in r², for |r| ≤ 1/2
-    3.141592653589793, -5.167712780049969, 2.5501640398773007, -0.5992645293189447, 0.0821458865731029,
-    -0.007370430505916944, 0.0004662998161898394, -2.1903497074626018e-05, 7.697826768224191e-07,
+_CHORD = (  # 2·sin(πr/2) / r, in r², for |r| ≤ 1/2
+    3.141592653589793, -1.2919281950124886, 0.15938525249208602, -0.009363508264681951,
+    0.0003208823014843818, -7.19728670596462e-06, 1.1267867563075709e-07,
+)
+_COSINE = (  # cos(πr/2), likewise
+    1.0, -1.2337005501361513, 0.25366950789986475, -0.02086348073494657,
+    0.000919259950041661, -2.520013526428479e-05, 4.6552961874867623e-07,
 )
 # fmt: on
 
@@ -64,11 +68,21 @@ def log_or_minus_infinity(x: Real) -> Real:
 
 
 @inline
+def inverse_sqrt(x: Real) -> Real:
+    """1/√x for a positive normal number, without the divider: a 4% guess, then two fourth-order steps."""
+    y = as_real(0x5FE6EB50C7B537A9 - (as_bits(x) >> 1))
+    for _ in range(2):
+        error = fma(-x * y, y, 1.0)
+        y = fma(y * error, fma(fma(error, 5 / 16, 3 / 8), error, 1 / 2), y)
+    return y
+
+
+@inline
 def half_turn(turns: Real) -> tuple[Real, Real]:
-    """sin(πr) and cos(πr), where r is `turns` less the nearest integer."""
+    """sin(πr) and cos(πr), for r = `turns` less the nearest integer. The cosine's precision is absolute."""
     r = turns - nearest_integer(turns)
-    rest = 0.5 - abs(r)
-    return r * polynomial(r * r, _SINPI), rest * polynomial(rest * rest, _SINPI)
+    chord = r * polynomial(r * r, _CHORD)
+    return chord * polynomial(r * r, _COSINE), fma(-0.5 * chord, chord, 1.0)
 
 
 @inline

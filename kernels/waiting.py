@@ -1,10 +1,12 @@
 """Waiting times: the root of survival(t) = η, to about 1e-12 of the stage's fastest time scale."""
 
-import math
 from typing import Any
 
-from trajsim.kernels.compiler import inline
-from trajsim.kernels.flow import stage_flow
+from trajsim.kernels import layout as at
+from trajsim.kernels.compiler import inline, routine
+from trajsim.kernels.flow import NUDGE, flow
+from trajsim.kernels.layout import TILE, WIDTH
+from trajsim.kernels.memory import Array, align_stack, load, load_complex, store, store_complex
 from trajsim.kernels.simd import (
     abs2,
     all_of,
@@ -17,12 +19,14 @@ from trajsim.kernels.simd import (
     minimum,
     real,
     splat,
+    sqrt,
     where,
 )
 from trajsim.kernels.vectors import Complex, Real
 from trajsim.kernels.vmath import log
 
-_TOLERANCE = 1e-12
+_TOLERANCE = 5e-12
+_NEAR = 1e-3  # below this |y|², the target's own wait is guess enough
 _ROUNDING = 2.0**-50
 
 # After the free steps every second step halves the bracket, counted in representable numbers. Sixty-four
@@ -33,53 +37,113 @@ _MAX_STEPS = _FREE_STEPS + 2 * 64 + 2
 
 @inline
 def _form(weights: Any, xx: Real, yy: Real, xy: Complex) -> Real:
-    return fma(weights[0], xx, weights[1] * yy) + fma(weights[2], real(xy), weights[3] * imag(xy))
+    return fma(weights[3], imag(xy), fma(weights[2], real(xy), fma(weights[0], xx, weights[1] * yy)))
 
 
 @inline
-def wait(x: Complex, y: Complex, depth: Real, stage: Any) -> tuple[Real, Complex, Complex]:
-    """The time at which the survival falls to exp(-depth), and the unnormalised state then.
+def _evaluate(lanes: Array, tile: int, stage: Any, may_rest: bool) -> None:
+    """The states after WAIT. With `may_rest`, look out for lanes on target, which do not move."""
+    x, y = load_complex(lanes, tile + at.X), load_complex(lanes, tile + at.Y)
+    if not (may_rest and all_of(abs2(y) == 0.0)):
+        x, y = flow(x, y, load(lanes, tile + at.WAIT), stage)
+    store_complex(lanes, tile + at.X_THEN, x)
+    store_complex(lanes, tile + at.Y_THEN, y)
 
-    The time is infinite where a dark state keeps the survival above that. A lane that has converged is
-    left alone, so its result does not depend on its neighbours.
-    """
+
+@inline
+def _far_guess(x: Complex, y: Complex, depth: Real, stage: Any) -> Real:
+    """A guess at the wait that knows the limit of the norm, for states far from the target."""
+    if not stage.stable:  # the survival is about the larger of the two eigenstates' shares
+        limit = abs2(y) + abs2(stage.coupling * y)
+        return maximum(depth * stage.typical, (log(limit) + depth) * stage.longest)
+    # If ln(norm) approached its limit as kt/(1 + kt), the wait would solve a quadratic.
+    k = 1.5 * stage.gap.real
+    linear = fma(log(abs2(fma(-stage.coupling, y, x))) + depth, -k, stage.slow)
+    return (depth + depth) / (linear + sqrt(fma(linear, linear, 4 * k * stage.slow * depth)))
+
+
+@inline
+def _begin(lanes: Array, tile: int, stage: Any) -> bool:
+    """Guess and bracket the waits. The bracket is closed where the guess is exact. True if all are."""
+    depth = load(lanes, tile + at.DEPTH)
+    x, y = load_complex(lanes, tile + at.X), load_complex(lanes, tile + at.Y)
+    exact, near = abs2(y) < stage.settled, abs2(y) < _NEAR
+    if stage.slow == 0:  # a dark state keeps the survival above its own share
+        exact = (log(abs2(where(stage.stable, x, y))) + depth >= 0.0) | splat(stage.gap.real == 0)
+        depth = where(exact, 0.0, depth)
+        store(lanes, tile + at.DEPTH, depth)
     time = depth * stage.typical
-    low, high = depth * stage.shortest, (depth + stage.slack) * stage.longest
-    done = abs2(y) < stage.settled
-    never = splat(False)
-    if stage.slow == 0:
-        never = (log(abs2(where(stage.stable, x, y))) + depth >= 0.0) | (splat(stage.gap.real) == 0.0)
-        done |= never
-    noise = fma(depth, _ROUNDING, _ROUNDING)
+    low = where(exact, time, depth * stage.shortest)
+    high = where(exact, time, (depth + stage.slack) * stage.longest)
+    if stage.slow > 0 and not all_of(near):
+        time = where(near, time, minimum(maximum(_far_guess(x, y, depth, stage), low), high))
+    store(lanes, tile + at.WAIT, time)
+    store(lanes, tile + at.REST, 0.0)
+    store(lanes, tile + at.LOW, low)
+    store(lanes, tile + at.HIGH, high)
+    return all_of(exact)
+
+
+@inline
+def _improve(lanes: Array, tile: int, stage: Any, steps: int) -> bool:
+    """One safeguarded step. True if every lane has its root.
+
+    A lane that has its root stays where it is and finds the same again, whatever its neighbours need.
+    """
+    time, depth = load(lanes, tile + at.WAIT), load(lanes, tile + at.DEPTH)
+    x, y = load_complex(lanes, tile + at.X_THEN), load_complex(lanes, tile + at.Y_THEN)
+    xx, yy, xy = abs2(x), abs2(y), conj(x) * y
+    norm = xx + yy
+    excess = log(norm) + fma(time, -stage.slow, depth)  # ln(survival / η)
+
+    # Chebyshev's third-order step, kept within a factor of two of Newton's.
+    inverse_rate = 1.0 / _form(stage.rate_form, xx, yy, xy)
+    inverse_hazard = norm * inverse_rate
+    bend = fma(_form(stage.bend_form, xx, yy, xy) * inverse_rate, inverse_hazard, -1.0)
+    newton = excess * inverse_hazard
+    proposal = fma(newton, minimum(maximum(fma(0.5 * excess, bend, 1.0), 0.5), 2.0), time)
+    low, high = load(lanes, tile + at.LOW), load(lanes, tile + at.HIGH)
+    inside = minimum(maximum(proposal, low), high)
+
+    # That step leaves speed·error ≲ (|y|/√norm)·(speed·newton)³·speed/hazard.
+    stride = newton * stage.speed
+    stride *= stride
+    slowness = inverse_hazard * stage.speed * stride
+    accurate = (stride < NUDGE**2) & (yy * stride * (slowness * slowness) < _TOLERANCE**2 * norm)
+    store(lanes, tile + at.REST, where(accurate, inside - time, 0.0))
+    if all_of(accurate):
+        return True
+    low, high = where(excess > 0.0, time, low), where(excess > 0.0, high, time)
+    found, trusted = accurate | (high <= low), inside == proposal
+    if steps >= _FREE_STEPS:
+        found |= (abs(excess) <= fma(depth, _ROUNDING, _ROUNDING)) | (high - low <= _ROUNDING * time)
+        trusted &= splat(steps % 2 == 1)
+    middle = as_real((as_bits(low) + as_bits(high)) >> 1)  # geometric across decades, else arithmetic
+    store(lanes, tile + at.WAIT, where(found, time, where(trusted, proposal, middle)))
+    store(lanes, tile + at.LOW, low)
+    store(lanes, tile + at.HIGH, high)
+    return all_of(found)
+
+
+@routine
+def solve(lanes: Array, count: int, stage: Any, pending: Array) -> None:
+    """Find the times WAIT + REST at which the survival falls to exp(-DEPTH), and the states after WAIT.
+
+    Each round goes through all tiles still open. They are independent, so the processor overlaps them.
+    """
+    align_stack()
+    left = 0
+    for first in range(0, count, WIDTH):
+        tile = pending[left] = first // WIDTH * TILE
+        left += not _begin(lanes, tile, stage)
+    for first in range(0, count, WIDTH):
+        _evaluate(lanes, first // WIDTH * TILE, stage, stage.stable and left * WIDTH < count)
     steps = 0
-    while True:
-        x_then, y_then = stage_flow(x, y, time, stage)
-        if all_of(done) or steps == _MAX_STEPS:
-            return where(never, math.inf, time), x_then, y_then
+    while left and steps < _MAX_STEPS:
+        tiles, left = left, 0
+        for slot in range(tiles):
+            tile = pending[left] = pending[slot]
+            left += not _improve(lanes, tile, stage, steps)
+        for slot in range(left):
+            _evaluate(lanes, pending[slot], stage, False)
         steps += 1
-
-        xx, yy, xy = abs2(x_then), abs2(y_then), conj(x_then) * y_then
-        norm = xx + yy
-        excess = log(norm) + fma(time, -stage.slow, depth)  # ln(survival / η)
-        low, high = where(excess > 0.0, time, low), where(excess > 0.0, high, time)
-
-        # Chebyshev's third-order step, kept within a factor of two of Newton's.
-        inverse_rate = 1.0 / _form(stage.rate_form, xx, yy, xy)
-        inverse_hazard = norm * inverse_rate
-        bend = fma(_form(stage.bend_form, xx, yy, xy) * inverse_rate, inverse_hazard, -1.0)
-        newton = excess * inverse_hazard
-        proposal = fma(newton, minimum(maximum(fma(0.5 * excess, bend, 1.0), 0.5), 2.0), time)
-        trusted = (proposal >= low) & (proposal <= high)
-
-        # That step leaves speed·error ≲ (|y|/√norm)·(speed·newton)³·speed/hazard.
-        stride = newton * stage.speed
-        stride *= stride
-        slowness = inverse_hazard * stride * stage.speed
-        accurate = trusted & (stride < 0.01) & (yy * stride * (slowness * slowness) < _TOLERANCE**2 * norm)
-        exhausted = (abs(excess) <= noise) | (high - low <= _ROUNDING * time)
-
-        if steps > _FREE_STEPS and steps % 2:
-            trusted = accurate
-        middle = as_real((as_bits(low) + as_bits(high)) >> 1)  # geometric across decades, else arithmetic
-        time = where(done | (exhausted & ~accurate), time, where(trusted, proposal, middle))
-        done |= accurate | exhausted

@@ -8,3 +8,4 @@ TRAJECTORIES = 10**15
 THREADS = 4096
 PHASE = 1e15  # the last time × the fastest frequency; beyond it a float holds no phase
 RUN_FILE_BYTES = 8 * 2**20  # room for the longest list of times, written out in UTF-16
+FILE_BYTES = 10**13  # of a result file

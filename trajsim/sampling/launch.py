@@ -13,7 +13,10 @@ from trajsim.physics.machine import Machine
 from trajsim.physics.states import Initial
 
 _DEEPEST = 37.0  # -ln of the smallest uniform number, 2**-53
-_NO_EVENTS = np.empty(0)
+# Trajectories that advance together. A block in lockstep fits the first-level cache. Otherwise only a part
+# of it moves at a time, and that part should fill many vectors.
+_BLOCK, _BLOCK_OUT_OF_STEP = 256, 1024
+_NO_EVENTS = np.empty((0, layout.LOGGED_ROWS))
 
 Sums = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
@@ -56,7 +59,8 @@ def pack(
         job["logs"] = np.log(abs(kets @ machine.misses[stage]) ** 2)
     job["kets"], job["odds"], job["uniform"] = kets.ravel(), initial.weights[0], initial.uniform
     job["stage"], job["seed"], job["timed"], job["end"] = stage, seed, timed, points[-1] if timed else 1e300
-    job["hidden"], job["closed"] = not machine.detected.all(), machine.closed
+    job["lockstep"], job["paired"] = machine.detected.all() and not timed, width == 1
+    job["closed"] = machine.closed
     return Tables(stages, channels.ravel(), job, np.array(points, float))
 
 
@@ -70,7 +74,7 @@ def _flow_constants(generator: np.ndarray) -> dict[str, Any]:
     own, other = rates.diagonal().real
     slow, both, stable = min(own, other), own + other, own <= other
     gap = (generator[1, 1] - generator[0, 0]) * (1 if stable else -1)
-    speed = max(both, abs(gap)) or 1.0
+    speed = max(both / 3, abs(gap), abs(generator[0, 1])) or 1.0
     if abs(gap.imag) < 1e-14 * gap.real:  # rounding; the kernel skips the sines of a real gap
         gap = complex(gap.real)
     if abs(gap) < 1e-30 * speed:  # an exceptional point, where (1 - exp(-gap·t))/gap is t
@@ -83,6 +87,7 @@ def _flow_constants(generator: np.ndarray) -> dict[str, Any]:
     return {
         "gap": gap,
         "coupling": coupling,
+        "series": [(-gap) ** n / math.factorial(n) for n in range(1, 5)],
         "rate_form": _form(rates),
         "bend_form": _form(generator.conj().T @ rates + rates @ generator),
         "slow": slow,
@@ -93,6 +98,7 @@ def _flow_constants(generator: np.ndarray) -> dict[str, Any]:
         "longest": (1 + 1e-9) / (slow or both or speed),
         "slack": 2 * math.log1p(2 * abs(coupling)) + 1e-9 if slow > 0 else 2 * _DEEPEST,
         "settled": settled,
+        "hurry": max(math.log10(both / own), 1.0) if own > 0 else 1.0,
         "stable": stable,
     }
 
@@ -115,16 +121,14 @@ def launch(
 ) -> int:
     """Simulate the trajectories into `sums`, split into populations if their size is given.
 
-    Returns the length that the event log needs. Setting stop[0] from another thread raises Stopped.
+    Returns the rows that the event log needs. Setting stop[0] from another thread raises Stopped.
     """
-    block = population or layout.BLOCK
+    block = population or (_BLOCK if tables.job["lockstep"][0] else _BLOCK_OUT_OF_STEP)
     job = tables.job.copy()
     job["first"], job["count"] = trajectories.start, len(trajectories)
     job["block"], job["splitting"] = block, population > 0
-    size = min(block, len(trajectories))
-    work = (*(layout.lane_table(size) for _ in range(3)), np.zeros(size + 2 * layout.WIDTH, np.uint32))
-    stop = np.zeros(1, bool) if stop is None else stop
-    arguments = (job, tables.stages, tables.channels, tables.points, work, sums, events, stop)
+    work = layout.allocate(min(block, len(trajectories)), np.zeros(1, bool) if stop is None else stop)
+    arguments = (job, tables.stages, tables.channels, tables.points, work, sums, events)
     if not _kernel(arguments)(*arguments):
         raise Stopped
     return int(job["logged"][0])
@@ -140,6 +144,6 @@ def _kernel(arguments: tuple[Any, ...]) -> Any:
         from trajsim.kernels.loop import run_job
 
         if not run_job.signatures:
-            notice = "trajsim: compiling the kernel for this processor (once, about 5 s)"
+            notice = "trajsim: compiling the kernel for this processor (once, about 10 s)"
             prepare(run_job, arguments, lambda: print(notice, file=sys.stderr, flush=True))
         return run_job

@@ -55,9 +55,7 @@ def make_plan(spec: Spec) -> Plan:
     work = events + len(points)
     if spec.splitting:
         # A population's relative variance grows with the number of points, so deep runs get large ones.
-        largest = min(
-            max(_power_of_two(1024 * len(points)), 4096), 2**17, _power_of_two(_LONGEST_WORK / work)
-        )
+        largest = min(max(_power_of_two(32 * len(points)), 2048), 2**17, _power_of_two(_LONGEST_WORK / work))
         population = min(-(-spec.trajectories // GROUPS), largest)
         chunk_size = population * _power_of_two(_CHUNK_WORK / work / population)
     else:
@@ -76,7 +74,7 @@ def _power_of_two(value: float) -> int:
 def _expected_events(spec: Spec, machine: Machine) -> float:
     rho, end = machine.start_density(spec.initial, spec.stage), spec.grid[-1]
     if spec.timed:
-        longest = limits.PHASE / max(abs(machine.generators).max(), 1e-100)
+        longest = limits.PHASE / max(float(abs(machine.generators).max()), 1e-100)
         if end > longest:
             raise InputError(f"times ends at {end:g}, past the limit of {longest:.3g}. End earlier")
         events = prediction.events_by_time(machine, rho, spec.stage, end)
@@ -84,7 +82,7 @@ def _expected_events(spec: Spec, machine: Machine) -> float:
         events, chance = prediction.events_by_click(machine, rho, spec.stage, end)
         if chance < 1 - 1e-12:
             raise InputError(
-                f"cycles={spec.cycles} needs {end} click(s) from every trajectory, but they cannot all happen: "
+                f"cycles={spec.cycles} needs {end} click(s) a trajectory, but they cannot all happen: "
                 f"only {max(chance, 0):.6g} of the trajectories get that far, and the others end in a dark "
                 "state. Use the time clock (times) instead"
             )

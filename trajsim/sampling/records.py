@@ -42,49 +42,51 @@ def batches(plan: Plan, trajectories: range) -> Iterator[range]:
 def record_trajectories(plan: Plan, trajectories: range, stop: np.ndarray | None = None) -> Batch:
     """Every event of these trajectories up to the run's last point."""
     log = _event_log(plan, trajectories, stop)
-    index = log[:, at.INDEX // at.WIDTH]
-    tile, lane = np.nonzero((index >= 0) & (log[:, at.TIME // at.WIDTH] <= plan.tables.job["end"]))
-    places = tile * at.TILE + lane
-    flat = log.reshape(-1)
+    log = log[log[:, at.TIME // at.WIDTH] <= plan.tables.job["end"]] if plan.spec.timed else log
 
-    # Draw 0 is the start, and draw n is event n.
-    owner = flat[places + at.INDEX].astype(int) - trajectories.start
+    # The log is in the order of simulation. Draw 0 is a trajectory's start, and draw n is its event n.
+    owner = log[:, at.INDEX // at.WIDTH].astype(int) - trajectories.start
+    draw = log[:, at.DRAWS // at.WIDTH].astype(int)
     events = np.bincount(owner, minlength=len(trajectories)) - 1
-    draw = flat[places + at.DRAWS].astype(int)
-    rank = np.where(draw > 0, len(events) + (np.cumsum(events) - events)[owner] + draw - 1, owner)
-    places[rank] = places.copy()
-    starts, places = np.split(places, [len(events)])
+    order = np.empty(len(log), int)
+    order[np.where(draw > 0, len(events) + (np.cumsum(events) - events)[owner] + draw - 1, owner)] = (
+        np.arange(len(log))
+    )
+    starts, log = np.split(log.take(order, axis=0), [len(events)])
 
-    def states(places: np.ndarray) -> np.ndarray:
-        kets = flat[places[:, None] + at.X + at.WIDTH * np.arange(4)].view(complex)
-        frames = plan.machine.frames[flat[places + at.STAGE].astype(int)]
-        return frames[..., 0] * kets[:, :1] + frames[..., 1] * kets[:, 1:]
+    def column(row: int, kind: type = float) -> np.ndarray:
+        return log[:, row // at.WIDTH].astype(kind)
 
-    channel = flat[places + at.CHANNEL].astype("i1")
+    def states(rows: np.ndarray) -> np.ndarray:
+        kets = rows[:, :4].view(complex)
+        frames = plan.machine.frames.take(rows[:, at.STAGE // at.WIDTH].astype(int), axis=0)
+        return np.stack([frames[:, n, 0] * kets[:, 0] + frames[:, n, 1] * kets[:, 1] for n in (0, 1)], axis=1)
+
+    channel = column(at.CHANNEL, np.int8)
     unknown = np.nan if plan.spec.monitor.targets is None else 0.0
     return {
         "events": events,
         "initial_state": states(starts),
-        "time": flat[places + at.TIME],
-        "wait": flat[places + at.WAIT],
+        "time": column(at.TIME),
+        "wait": column(at.WAIT),
         "channel": channel,
         "detected": plan.machine.detected[channel],
-        "stage": flat[places + at.STAGE].astype("i1"),
-        "state": states(places),
-        "log_infidelity_before": flat[places + at.LOG_BEFORE] + unknown,
-        "log_infidelity_after": flat[places + at.LOG] + unknown,
+        "stage": column(at.STAGE, np.int8),
+        "state": states(log),
+        "log_infidelity_before": column(at.LOG_BEFORE) + unknown,
+        "log_infidelity_after": column(at.LOG) + unknown,
     }
 
 
 def _event_log(plan: Plan, trajectories: range, stop: np.ndarray | None) -> np.ndarray:
-    """The kernel's log as (tiles, rows, lanes). If it overflows, the kernel runs again with enough room."""
+    """A row for each start and each event. If the log overflows, the kernel runs again with enough room."""
     tables = plan.tables
     if plan.spec.timed:  # the events do not depend on the grid
         tables = replace(tables, points=tables.points[-1:])
-    size = int(1.5 * (plan.events + 4) * (len(trajectories) / at.WIDTH + 2)) * at.TILE
+    size = int(1.1 * (plan.events + 2) * len(trajectories)) + 256
     while True:
-        log = np.empty(size)
+        log = np.empty((size, at.LOGGED_ROWS))
         sums = new_sums(len(tables.points), plan.machine.stages, False)
         size = launch(tables, trajectories, sums, stop, events=log)
         if size <= len(log):
-            return log[:size].reshape(-1, at.ROWS, at.WIDTH)
+            return log[:size]

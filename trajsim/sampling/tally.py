@@ -61,8 +61,8 @@ def tally_trajectories(plan: Plan, trajectories: range, stop: np.ndarray | None 
     sizes = plain_sizes = (len(unweighted) + np.arange(at.GROUPS)[::-1]) // at.GROUPS
     firsts = np.empty(0, int)
     if plan.population and trajectories:
-        scaled, _, _, unused = new_sums(*shape)
-        launch(plan.tables, trajectories, (scaled, plain, moments, unused), stop, plan.population)
+        scaled = new_sums(*shape)[0]
+        launch(plan.tables, trajectories, (scaled, plain, moments, by_stage), stop, plan.population)
         firsts = np.arange(trajectories.start, trajectories.stop, plan.population)
         sizes = np.zeros(at.GROUPS, int)
         np.add.at(sizes, firsts // plan.population % at.GROUPS, np.diff(firsts, append=trajectories.stop))

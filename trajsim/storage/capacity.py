@@ -8,14 +8,14 @@ from contextlib import suppress
 from pathlib import Path
 
 from trajsim.errors import InputError
-from trajsim.kernels.layout import TILE
+from trajsim.kernels.layout import LOGGED_ROWS
+from trajsim.limits import FILE_BYTES
 from trajsim.sampling.executors import Workers
 from trajsim.sampling.plan import Plan
 from trajsim.sampling.records import record_bytes
 from trajsim.sampling.tasks import tally_bytes
 from trajsim.storage.places import work_files
 
-FILE_BYTES = 10**13
 _ALWAYS_FITS = 2**26  # bytes of memory that are not worth asking the system about
 
 
@@ -49,7 +49,7 @@ def check_memory(plan: Plan, workers: Workers, holds_records: bool) -> None:
             "Keep fewer, or write them to a file with out",
         ),
         (
-            8 * TILE * plan.events * min(kept, local),
+            4 * 8 * LOGGED_ROWS * plan.events * min(kept, local),  # the event log, and its sorted copies
             f"keep: recording trajectories of {plan.events:.3g} events",
             "Use keep=0 or fewer threads",
         ),

@@ -1,0 +1,108 @@
+"""From the end of the wait to the state after the event."""
+
+import math
+from typing import Any
+
+from trajsim.kernels import layout as at
+from trajsim.kernels.compiler import inline, routine
+from trajsim.kernels.flow import log_overlap, nudge
+from trajsim.kernels.layout import TILE, WIDTH
+from trajsim.kernels.memory import (
+    Array,
+    add_to,
+    align_stack,
+    load,
+    load_complex,
+    store,
+    store_complex,
+)
+from trajsim.kernels.simd import abs2, all_of, fma, splat, where
+from trajsim.kernels.vectors import Complex, Real
+from trajsim.kernels.vmath import inverse_sqrt, log_or_minus_infinity
+
+# A smaller |y|² is set to zero before it can become subnormal. The LOG row carries the infidelity on.
+_NEGLIGIBLE = 1e-100
+
+
+@inline
+def _outcome(
+    channel: Any, x: Complex, y: Complex, log_y: Real, triangular: bool
+) -> tuple[Complex, Complex, Real, Real]:
+    """The unnormalised state after a jump, and its unnormalised infidelity a·exp(b) as a and b."""
+    upper, lower = fma(channel.jump[0], x, channel.jump[1] * y), channel.jump[3] * y
+    if triangular:
+        return upper, lower, abs2(splat(channel.miss[1])), log_y
+    miss = abs2(fma(channel.miss[0], x, channel.miss[1] * y))
+    return upper, fma(channel.jump[2], x, lower), miss, splat(0.0)
+
+
+@inline
+def _choose(lanes: Array, tile: int, state: Any, stage: Any, channels: Any, simple: bool) -> Real:
+    """Choose a channel in proportion to its rate, and store the state it gives. Returns its clicks."""
+    x, y, log_y = state
+    channel = channels[stage.last]
+    new_x, new_y, miss, log_scale = _outcome(channel, x, y, log_y, simple or channel.triangular)
+    number, target, clicks = splat(stage.last - stage.first), splat(channel.next), splat(channel.clicks)
+    if not simple and stage.last > stage.first:
+        rate = abs2(new_x) + abs2(new_y)
+        for index in range(stage.first, stage.last):
+            other_x, other_y, _, _ = _outcome(channels[index], x, y, log_y, False)
+            rate += abs2(other_x) + abs2(other_y)
+        left = load(lanes, tile + at.PICK) * rate
+        for index in range(stage.first, stage.last):
+            channel = channels[index]
+            other_x, other_y, other_miss, other_scale = _outcome(channel, x, y, log_y, channel.triangular)
+            rate = abs2(other_x) + abs2(other_y)
+            chosen = (left >= 0.0) & (left < rate)
+            left -= rate
+            new_x, new_y = where(chosen, other_x, new_x), where(chosen, other_y, new_y)
+            miss, log_scale = where(chosen, other_miss, miss), where(chosen, other_scale, log_scale)
+            number = where(chosen, index - stage.first, number)
+            target, clicks = where(chosen, channel.next, target), where(chosen, channel.clicks, clicks)
+    yy = abs2(new_y)
+    rate = abs2(new_x) + yy
+    scale = inverse_sqrt(rate)
+    store_complex(lanes, tile + at.X, new_x * scale)
+    store_complex(lanes, tile + at.Y, new_y * where(yy > _NEGLIGIBLE * rate, scale, 0.0))
+    store(lanes, tile + at.LOG, log_scale + log_or_minus_infinity(miss * scale * scale))
+    store(lanes, tile + at.STAGE, target)
+    store(lanes, tile + at.CHANNEL, number)
+    return clicks
+
+
+@inline
+def _jump_all(lanes: Array, count: int, stage: Any, channels: Any, simple: bool) -> None:
+    for first in range(0, count, WIDTH):
+        tile = first // WIDTH * TILE
+        depth, rest = load(lanes, tile + at.DEPTH), load(lanes, tile + at.REST)
+        x, y = load_complex(lanes, tile + at.X_THEN), load_complex(lanes, tile + at.Y_THEN)
+        if not all_of(rest == 0.0):
+            x, y = nudge(x, y, rest, stage)
+        wait, log_start = load(lanes, tile + at.WAIT) + rest, load(lanes, tile + at.LOG)
+        log_y = fma(wait, -stage.shrink, log_start)
+        if simple or stage.aligned:  # the norm is known from the root: ln(norm) = slow·wait - depth
+            log_before = log_y + fma(wait, -stage.slow, depth)
+        else:
+            log_before = log_overlap(stage.miss, x, y, abs2(x) + abs2(y))
+        clicks = _choose(lanes, tile, (x, y, log_y), stage, channels, simple)
+        if not simple and stage.slow == 0:
+            wait, clicks = where(depth > 0.0, wait, math.inf), where(depth > 0.0, clicks, math.inf)
+        began = load(lanes, tile + at.TIME)
+        store(lanes, tile + at.TIME, began + wait)
+        store(lanes, tile + at.WAIT, wait)
+        store(lanes, tile + at.LOG_BEFORE, log_before)
+        add_to(lanes, tile + at.CLICKS, clicks)
+        store(lanes, tile + at.TIME_START, began)
+        store(lanes, tile + at.LOG_START, log_start)
+        store(lanes, tile + at.CLICKED, clicks)
+
+
+@routine
+def jump(lanes: Array, count: int, stage: Any, channels: Any) -> None:
+    """Carry the lanes, whose waits are solved, through their events."""
+    align_stack()
+    # The compiler makes a copy of the loop without the branches that an ideal one-channel scheme never takes.
+    if stage.first == stage.last and channels[stage.last].triangular and stage.slow > 0:
+        _jump_all(lanes, count, stage, channels, True)
+    else:
+        _jump_all(lanes, count, stage, channels, False)
