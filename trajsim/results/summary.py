@@ -43,11 +43,15 @@ def summarise(
     with np.errstate(divide="ignore", invalid="ignore"):
         if spec.splitting:
             mean, stderr = jackknife(leave_one_out(groups, tally.sizes), tally.sizes)
-            squares = (groups**2).sum(axis=1)
+            effective = np.minimum(total**2 / (groups**2).sum(axis=1), count / at.GROUPS)
         else:
-            squares = tally.scaled[:, at.SQUARES]
-            mean, stderr = from_sums(total, squares, count)
+            mean, stderr = from_sums(total, tally.scaled[:, at.SQUARES], count)
+            effective = total**2 / tally.scaled[:, at.SQUARES]
         log_mean = tally.scaled[:, at.SHIFT] + np.log(mean)
+        if machine.closed and not spec.splitting:
+            # The tail reaches back up to the initial infidelity, however tame the sample looks.
+            start = machine.start_density(spec.initial, spec.stage)[1, 1].real
+            effective = np.minimum(effective, 2 * count * np.exp(log_mean) / start)
         log_unseen = np.full(len(total), -np.log(count))
         if spec.splitting and machine.closed:
             # At each resampling a rare event could raise one copy from its population's infidelity to 1.
@@ -56,7 +60,7 @@ def summarise(
         columns = {
             "log_infidelity": log_mean,
             "relative_stderr": np.where(total > 0, stderr / mean, stderr),
-            "effective_samples": np.where(total > 0, total**2 / squares, 0),
+            "effective_samples": np.where(total > 0, effective, 0),
             "log_unseen": log_unseen,
             "spread": np.cumsum(tally.plain[:, at.SPREAD]) / max(tally.populations, 1),
         }

@@ -14,10 +14,10 @@ from trajsim.sampling.spec import Spec
 from trajsim.tables import Table, Tabular, plain
 
 _FALSE_ALARM = 1e-3  # for a whole run, shared equally among its points
-_UNSEEN = 12  # events that are expected this often all stay away with probability 6e-6
+_UNSEEN = 12  # an event that is expected this often stays away with probability 6e-6
 _PLAIN_SAMPLES = 200  # effective trajectories that resolve a point
-_GROUP_SAMPLES = 20  # effective groups of populations, of 32
-_SPREAD = 3.0
+_GROUP_SAMPLES = 12  # effective groups of populations, of 32
+_SPREAD = 2.5  # the most relative variance that a population may have gathered
 _RELATIVE_ROUNDING = 1e-9
 _ABSOLUTE_ROUNDING = 1e-14  # of the prediction, where it is not held as a logarithm
 
@@ -92,7 +92,7 @@ def judge(spec: Spec, summary: Summary, trajectories: int, closed: bool, caveats
 def _threshold(points: int, splitting: bool) -> float:
     """In standard errors. Those of splitting come from 32 groups, so they follow Student's t."""
     z = NormalDist().inv_cdf(1 - _FALSE_ALARM / (2 * points))
-    freedom = _GROUP_SAMPLES if splitting else _PLAIN_SAMPLES
+    freedom = 20 if splitting else _PLAIN_SAMPLES
     return z + (z**3 + z) / (4 * freedom) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * freedom**2)
 
 
