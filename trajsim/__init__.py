@@ -16,7 +16,9 @@ if TYPE_CHECKING:
     from trajsim.physics.imperfections import Imperfections
     from trajsim.physics.monitor import Monitor
     from trajsim.physics.qubit import Qubit, resonance_fluorescence
+    from trajsim.physics.realisability import realisability
     from trajsim.physics.scheme import Scheme
+    from trajsim.physics.sweep import sweep_schemes
     from trajsim.rate_sweep import sweep_rates
     from trajsim.results.run import Run
     from trajsim.results.trajectory import replay
@@ -35,6 +37,8 @@ _HOMES = {
     "load": "storage.loading",
     "merge": "storage.merging",
     "rank_schemes": "physics.floor",
+    "realisability": "physics.realisability",
+    "sweep_schemes": "physics.sweep",
     "replay": "results.trajectory",
     "resonance_fluorescence": "physics.qubit",
     "simulate": "simulation",
@@ -54,10 +58,12 @@ __all__ = [
     "load",
     "merge",
     "rank_schemes",
+    "realisability",
     "replay",
     "resonance_fluorescence",
     "simulate",
     "sweep_rates",
+    "sweep_schemes",
 ]
 
 

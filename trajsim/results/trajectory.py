@@ -88,15 +88,23 @@ def _drift(
     machine: Machine, stages: np.ndarray, kets: np.ndarray, logs: np.ndarray, waits: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Unit kets in the stage frames and their log infidelities, after waits with no event."""
-    from scipy.linalg import expm
-
-    aligned, rates = machine.aligned[stages], machine.decay_rates[stages]
+    aligned, generators, rates = (
+        machine.aligned[stages],
+        machine.generators[stages],
+        machine.decay_rates[stages],
+    )
     slow = rates.min(axis=1)
-    kets = kets.copy()
+    x, y = kets.T
     # A state that has been through the lab basis has lost a tiny y to rounding, but its logarithm has not.
-    kets[aligned, 1] = np.exp(logs[aligned] / 2 + 1j * np.angle(kets[aligned, 1]))
-    shifted = machine.generators[stages] - slow[:, None, None] / 2 * np.eye(2)
-    kets = (expm(-shifted * waits[:, None, None]) @ kets[..., None])[..., 0]
+    y = np.where(aligned, np.exp(logs / 2 + 1j * np.angle(y)), y)
+    values = np.diagonal(generators, axis1=1, axis2=2) - slow[:, None] / 2
+    first, second = np.exp(-values * waits[:, None]).T
+    stable = rates[:, 0] == slow
+    gap = (values[:, 1] - values[:, 0]) * np.where(stable, 1, -1)
+    mixing = np.divide(-np.expm1(-gap * waits), gap, out=waits.astype(complex), where=gap != 0)
+    kets = np.stack(
+        [first * x - generators[:, 0, 1] * y * mixing * np.where(stable, first, second), second * y], 1
+    )
     norms = np.linalg.norm(kets, axis=1)
     kets /= norms[:, None]
     carried = logs - (rates[:, 1] - slow) * waits - 2 * np.log(norms)
