@@ -19,6 +19,8 @@ from trajsim.sampling.spec import make_spec
 from trajsim.simulation import simulate
 from trajsim.tables import Table, Tabular, plain
 
+_SPLITTING: dict[str, Any] = {"estimator": "splitting", "keep": 0, "progress": False}
+
 
 @dataclass(frozen=True)
 class RateRow:
@@ -66,7 +68,7 @@ def sweep_rates(
 ) -> RateSweep:
     """Measure C, R, R1, mean_rate and typical_rate of each scheme from each start.
 
-    A row takes two splitting runs, one on each clock. Row n has the seed `seed + n`.
+    A row takes a splitting run on each clock, and a plain run of one cycle. Row n has the seed `seed + n`.
     """
     chosen = [schemes] if isinstance(schemes, Scheme) else list(schemes)
     starts = [initials] if isinstance(initials, str) else list(initials)
@@ -87,11 +89,16 @@ def sweep_rates(
             "seed": own_seed,
             "threads": threads,
         }
-        shared |= {"estimator": "splitting", "keep": 0, "progress": False}
-        by_time = simulate(scheme, times=_times(scheme, start), **shared).rates()
-        rates = replace(simulate(scheme, cycles=cycles, **shared).rates(), mean_rate=by_time.mean_rate)
+        by_time = simulate(scheme, times=_times(scheme, start), **_SPLITTING, **shared).rates()
+        rates = replace(rates_by_click(scheme, cycles, **shared), mean_rate=by_time.mean_rate)
         rows.append(RateRow(scheme.qubit.epsilon, scheme.name, start.label, own_seed, rates))
     return RateSweep(rows)
+
+
+def rates_by_click(scheme: Scheme, cycles: int, **settings: Any) -> Rates:
+    """The rates of a splitting run on the jump clock, with a plain run to time the first cycle."""
+    first_cycle = simulate(scheme, cycles=1, keep=0, progress=False, **settings)
+    return simulate(scheme, cycles=cycles, **_SPLITTING, **settings)._rates(first_cycle._tally)
 
 
 def _times(scheme: Scheme, start: Initial) -> np.ndarray:
@@ -100,6 +107,7 @@ def _times(scheme: Scheme, start: Initial) -> np.ndarray:
     for span in 16 * 2 ** np.arange(7):
         times = np.linspace(0, span / machine.decay_rates.max(), 9)
         logs = log_infidelity_by_time(machine, machine.start_density(start, 0), 0, times)
-        if np.isneginf(logs[0]) or abs((logs[4] - logs[8]) / (times[4] * scheme.mean_rate) - 1) < 0.003:
+        expected = times[4] * scheme.mean_rate
+        if np.isneginf(logs[0]) or abs(logs[4] - logs[8] - expected) < 0.003 * expected + 1e-12:
             break
     return times

@@ -4,9 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from trajsim.paper.branches import STARTS, schemes_at
-from trajsim.rate_sweep import sweep_rates
+from trajsim.rate_sweep import rates_by_click, sweep_rates
 from trajsim.results.rates import Rate
-from trajsim.simulation import simulate
 
 DRIVES = (0.025, 0.05, 0.075, 0.1, 0.125, 0.15, 0.175, 0.2, 0.225, 0.245, 0.275)
 _TRAJECTORIES, _CYCLES = 2**17, 8
@@ -45,15 +44,8 @@ def measure(epsilon: float, seed: int, threads: int | None) -> Iterator[Point]:
         for name in ("C", "R", "mean_rate", "typical_rate"):
             yield Point(name, scheme.name, epsilon, row.initial, row.seed, getattr(row.rates, name))
         for start in STARTS:
-            run = simulate(
-                scheme,
-                start,
-                trajectories=2 * _TRAJECTORIES,
-                cycles=1,
-                estimator="splitting",
-                seed=next(seeds),
-                keep=0,
-                threads=threads,
-                progress=False,
+            own = next(seeds)
+            rates = rates_by_click(
+                scheme, 1, initial=start, trajectories=2 * _TRAJECTORIES, seed=own, threads=threads
             )
-            yield Point("R1", scheme.name, epsilon, start, run.seed, run.rates().R1)
+            yield Point("R1", scheme.name, epsilon, start, own, rates.R1)

@@ -17,6 +17,7 @@ from trajsim.tables import Table, Tabular, plain
 NAMES = ("C", "R", "R1", "mean_rate", "typical_rate")
 
 _ROUNDING = 1e-10  # the least relative error, for rates that hardly fluctuate
+_LONG_CYCLES = 30  # the fewest that an average over their durations needs
 _UNSETTLED = 0.1  # a late-time rate that may still be off by this share is not given
 
 
@@ -37,8 +38,8 @@ class Rate:
         predicted = "-" if math.isnan(self.predicted) else f"{self.predicted:.6g}"
         if not self.available:
             return ["-", "-", predicted, ""]
-        sigmas = (self.value - self.predicted) / self.stderr
-        return [f"{self.value:.6g}", f"{self.stderr:.2g}", predicted, f"{sigmas:+.1f}"]
+        sigmas = f"{(self.value - self.predicted) / self.stderr:+.1f}" if self.stderr else ""
+        return [f"{self.value:.6g}", f"{self.stderr:.2g}", predicted, sigmas]
 
 
 @dataclass(frozen=True, repr=False)
@@ -64,14 +65,23 @@ class _Unavailable(Exception):
 
 
 def measure(
-    spec: Spec, tally: Tally, rows: np.ndarray, resolved: np.ndarray, log_predicted: np.ndarray, closed: bool
+    spec: Spec,
+    tally: Tally,
+    rows: np.ndarray,
+    resolved: np.ndarray,
+    log_predicted: np.ndarray,
+    closed: bool,
+    timing: Tally | None = None,
 ) -> Rates:
-    """`rows` are the places of the run's points in the tally, and `resolved` is the verdict's mask."""
+    """`rows` are the places of the run's points in the tally, and `resolved` is the verdict's mask.
+
+    A splitting run has few plain trajectories, so R1 can take the first cycle's duration from `timing`.
+    """
     scheme = spec.monitor
     if not (isinstance(scheme, Scheme) and closed):
         reason = "only an ideal scheme converges; otherwise see infidelity_floor"
         return Rates(*[Rate(math.nan, math.nan, math.nan, reason)] * len(NAMES))
-    curves = _Curves(spec, tally, rows, resolved)
+    curves, late_cycle = _Curves(spec, tally, rows, resolved), (0.5 / scheme.eigenvalues[:, 0].real).sum()
 
     def rate(predicted: float, estimator: Callable[[], tuple[float, float]]) -> Rate:
         try:
@@ -88,10 +98,14 @@ def measure(
     return Rates(
         rate(scheme.C, curves.C),
         rate(scheme.R, curves.R),
-        rate(scheme.R1(spec.initial, spec.stage), curves.R1),
+        rate(scheme.R1(spec.initial, spec.stage), lambda: curves.R1(timing or tally, late_cycle)),
         rate(scheme.mean_rate, lambda: curves.mean_rate(-log_predicted - scheme.mean_rate * spec.grid)),
         rate(scheme.typical_rate, curves.typical_rate),
     )
+
+
+def _plain_mean(tally: Tally, rows: Any, column: int) -> np.ndarray:
+    return leave_one_out(tally.plain[rows, column + 1 : column + 1 + at.GROUPS], tally.plain_sizes)
 
 
 class _Curves:
@@ -102,15 +116,12 @@ class _Curves:
         self.points = np.unique(rows, return_index=True)[1][:: 1 if spec.timed else spec.monitor.stages]
         self.axis = spec.grid[self.points]
         self.usable = int(np.logical_and.accumulate(resolved[self.points]).sum())
-        scaled, sums = tally.scaled[rows[self.points]], tally.plain[rows[self.points]]
-
-        def plain_mean(column: int) -> np.ndarray:
-            return leave_one_out(sums[:, column + 1 : column + 1 + at.GROUPS], tally.plain_sizes)
-
+        rows = rows[self.points]
+        scaled = tally.scaled[rows]
         with np.errstate(divide="ignore", invalid="ignore"):
             self.log_mean = scaled[:, [at.SHIFT]] + np.log(leave_one_out(scaled[:, at.SCALED :], tally.sizes))
-        self.mean_log = plain_mean(at.LOGS)
-        self.time = self.axis[:, None] if spec.timed else plain_mean(at.OTHER_CLOCK)
+        self.mean_log = _plain_mean(tally, rows, at.LOGS)
+        self.time = self.axis[:, None] if spec.timed else _plain_mean(tally, rows, at.OTHER_CLOCK)
 
     def _remedy(self) -> str:
         return "use more trajectories" if self.spec.splitting else "use splitting"
@@ -135,22 +146,22 @@ class _Curves:
         """dy/dx over the second half of the run, and how far it moved from the quarter before, less noise."""
         window = self._window(len(self.axis), 3)
         earlier, late = np.diff(y[window], axis=0) / np.diff(x[window], axis=0)
-        change, noise = jackknife(late / earlier - 1, self.tally.plain_sizes)
+        change, noise = jackknife(late - earlier, self.tally.plain_sizes)
         return late, math.sqrt(max(change**2 - noise**2, 0))
 
     def _settled(self, value: Any, stderr: Any, drift: float) -> tuple[float, float]:
-        if not drift < _UNSETTLED:
+        """A late-time rate, with its possible `drift` added to the error."""
+        if not drift <= max(_UNSETTLED * abs(value), stderr):
             longer = self._remedy() if self.usable < len(self.axis) and self.spec.timed else "run for longer"
             raise _Unavailable(f"has not settled to its late-time value; {longer}")
-        return value, math.hypot(stderr, drift * value)
+        return value, math.hypot(stderr, drift)
 
-    def _per_time(self, decay: np.ndarray, duration: np.ndarray) -> tuple[Any, Any]:
+    def _per_time(self, decay: np.ndarray, duration: np.ndarray, timing: Tally) -> tuple[Any, Any]:
         if not self.spec.splitting:
             return jackknife(decay / duration, self.tally.sizes)
-        # The durations come from other trajectories than C, so the errors are independent.
-        top, bottom = jackknife(decay, self.tally.sizes), jackknife(duration, self.tally.plain_sizes)
-        value = top.value / bottom.value
-        return value, value * math.hypot(top.stderr / top.value, bottom.stderr / bottom.value)
+        top, bottom = jackknife(decay, self.tally.sizes), jackknife(duration, timing.plain_sizes)
+        value = top.value / bottom.value  # from different trajectories, so the errors are independent
+        return value, math.hypot(top.stderr, value * bottom.stderr) / bottom.value
 
     def C(self) -> tuple[Any, Any]:
         return jackknife(np.exp(-self._decay_per_cycle()), self.tally.sizes)
@@ -158,10 +169,18 @@ class _Curves:
     def R(self) -> tuple[float, float]:
         decay = self._decay_per_cycle()
         duration, drift = self._late_slope(self.time, np.arange(len(self.axis))[:, None])
-        return self._settled(*self._per_time(decay, duration), drift)
+        value, stderr = self._per_time(decay, duration, self.tally)
+        return self._settled(value, stderr, abs(value) * drift / duration[0])
 
-    def R1(self) -> tuple[Any, Any]:
-        return self._per_time(self._decay_per_cycle(), self.time[1])
+    def R1(self, timing: Tally, late_cycle: float) -> tuple[Any, Any]:
+        """The first cycle's duration comes from `timing`. It may rest on a few that last a `late_cycle`."""
+        decay = self._decay_per_cycle()
+        duration = _plain_mean(timing, self.spec.monitor.stages, at.OTHER_CLOCK)
+        if timing.plain_sizes.sum() * duration[0] < _LONG_CYCLES * late_cycle:
+            raise _Unavailable(
+                "the first cycle's duration rests on a few very long waits; use more trajectories"
+            )
+        return self._per_time(decay, duration, timing)
 
     def typical_rate(self) -> tuple[float, float]:
         if not np.isfinite(self.mean_log).all():
@@ -170,7 +189,7 @@ class _Curves:
         return self._settled(*jackknife(slope, self.tally.plain_sizes), drift)
 
     def mean_rate(self, transient: np.ndarray) -> tuple[float, float]:
-        """A slow mode can hide from every sample, so the exact curve's `transient` bounds the drift."""
+        """A slow mode can hide from every sample, so the exact curve's `transient` gives the drift."""
         if not self.spec.timed:
             raise _Unavailable("needs the time clock (times)")
         if self.usable < min(2, len(self.axis)):
@@ -178,5 +197,4 @@ class _Curves:
         _, first, last = self._window(self.usable, 2)
         span = self.axis[last] - self.axis[first]
         value, stderr = jackknife((self.log_mean[first] - self.log_mean[last]) / span, self.tally.sizes)
-        bias = (transient[self.points[last]] - transient[self.points[first]]) / span
-        return self._settled(value, stderr, abs(bias / value))
+        return self._settled(value, stderr, abs(np.diff(transient[self.points[[first, last]]])[0]) / span)

@@ -179,8 +179,7 @@ class Run(Tabular):
 
     def rates(self) -> Rates:
         """Measure C, R, R1, mean_rate and typical_rate, as far as this run can give them."""
-        resolved, closed = self.check().resolved, self._machine.closed
-        return measure(self._spec, self._tally, self._rows, resolved, self.log_predicted, closed)
+        return self._rates(None)
 
     def to_dict(self) -> dict[str, Any]:
         """The main results as strict JSON data."""
@@ -198,6 +197,10 @@ class Run(Tabular):
         return dict(
             plain(data | {"status": verdict.status, "check": verdict.to_dict(), "spec": self._spec.to_dict()})
         )
+
+    def _rates(self, timing: Tally | None) -> Rates:
+        resolved, closed = self.check().resolved, self._machine.closed
+        return measure(self._spec, self._tally, self._rows, resolved, self.log_predicted, closed, timing)
 
     def _as_records(self, columns: Mapping[str, Any]) -> Records:
         return Records(

@@ -14,6 +14,7 @@ from trajsim.sampling.spec import Spec
 from trajsim.tables import Table, Tabular, plain
 
 _FALSE_ALARM = 1e-3  # for a whole run, shared equally among its points
+_FAR_ABOVE = 1e-4  # likewise, for a mean that is orders of magnitude too large
 _UNSEEN = 12  # an event that is expected this often stays away with probability 6e-6
 _PLAIN_SAMPLES = 200  # effective trajectories that resolve a point
 _GROUP_SAMPLES = 12  # effective groups of populations, of 32
@@ -80,6 +81,9 @@ def judge(spec: Spec, summary: Summary, trajectories: int, closed: bool, caveats
     # A start on target has no tail to miss.
     sampled |= closed & np.isneginf(predicted) & (trajectories > 1)
     failed = sampled & (abs(difference) > allowed + unseen)
+    # Markov's inequality: however heavy its tail, a mean is rarely many times its expectation.
+    ceiling = predicted if closed else np.fmax(predicted, np.log(_ABSOLUTE_ROUNDING))
+    failed |= measured > ceiling + np.log(len(unit) / _FAR_ABOVE)
     resolved = failed | (sampled & (abs(difference) <= allowed))
 
     later = resolved & (spec.grid > 0)
