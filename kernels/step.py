@@ -21,7 +21,7 @@ _RISE = 1e-9
 
 
 @routine
-def _add_events(lanes: Array, count: int, end: float, sums: Array) -> None:
+def add_events(lanes: Array, count: int, end: float, sums: Array) -> None:
     waits = wait_sum = squares = waits_lowering = detected = clicks_lowering = dwell = splat(0.0)
     for first in range(0, count, WIDTH):
         tile = first // WIDTH * TILE
@@ -66,5 +66,5 @@ def step(lanes: Array, count: int, stage: int, model: Any, pending: Array, outpu
     solve(lanes, count, stages[stage], pending)
     jump(lanes, count, stages[stage], channels)
     if not job.splitting:
-        _add_events(lanes, count, job.end, by_stage[stage])
+        add_events(lanes, count, job.end, by_stage[stage])
     log_events(lanes, count, job, events)

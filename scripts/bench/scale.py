@@ -97,8 +97,4 @@ def rows() -> list[tuple[str, str, str, bool]]:
 
 
 if __name__ == "__main__":
-    if len(sys.argv) > 1:
-        print(json.dumps(_case(sys.argv[1], json.loads(sys.argv[2]))))
-    else:
-        for label, measured, target, met in rows():
-            print(f"{label}: {measured} (target {target}){'' if met else ' MISSED'}")
+    print(json.dumps(_case(sys.argv[1], json.loads(sys.argv[2]))))

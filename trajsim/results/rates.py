@@ -18,6 +18,7 @@ NAMES = ("C", "R", "R1", "mean_rate", "typical_rate")
 
 _ROUNDING = 1e-10  # the least relative error, for rates that hardly fluctuate
 _LONG_CYCLES = 30  # the fewest that an average over their durations needs
+_FALL = 3.0  # by which the mean log infidelity must be down before its slope counts as late
 _UNSETTLED = 0.1  # a late-time rate that may still be off by this share is not given
 
 
@@ -186,7 +187,10 @@ class _Curves:
         if not np.isfinite(self.mean_log).all():
             raise _Unavailable("some trajectories are exactly on target, so the mean logarithm is infinite")
         slope, drift = self._late_slope(-self.mean_log, self.time)
-        return self._settled(*jackknife(slope, self.tally.plain_sizes), drift)
+        # Over a short run the slope changes little, however far it is from its late-time value.
+        half = self._window(len(self.axis), 3)[1]
+        fallen = min(-self.mean_log[half, 0], slope[0] * self.time[half, 0])
+        return self._settled(*jackknife(slope, self.tally.plain_sizes), drift if fallen > _FALL else math.inf)
 
     def mean_rate(self, transient: np.ndarray) -> tuple[float, float]:
         """A slow mode can hide from every sample, so the exact curve's `transient` gives the drift."""

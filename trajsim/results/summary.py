@@ -43,7 +43,8 @@ def summarise(
     with np.errstate(divide="ignore", invalid="ignore"):
         if spec.splitting:
             mean, stderr = jackknife(leave_one_out(groups, tally.sizes), tally.sizes)
-            effective = np.minimum(total**2 / (groups**2).sum(axis=1), count / at.GROUPS)
+            # The means of populations with a few dozen members are skewed, however alike they look.
+            effective = np.minimum(total**2 / (groups**2).sum(axis=1), count / at.GROUPS / 5)
         else:
             mean, stderr = from_sums(total, tally.scaled[:, at.SQUARES], count)
             effective = total**2 / tally.scaled[:, at.SQUARES]

@@ -75,9 +75,8 @@ def judge(spec: Spec, summary: Summary, trajectories: int, closed: bool, caveats
         )
         deviation = np.where(abs(difference) <= rounding, 0.0, difference / stderr)
 
-        sampled = well_sampled(summary, spec.splitting)
-        if not spec.splitting:  # a variable between 0 and 1 has no more variance than mean
-            sampled |= trajectories * np.exp(predicted) >= _PLAIN_SAMPLES
+        # A variable between 0 and 1 has no more variance than mean, so a large mean needs no other test.
+        sampled = well_sampled(summary, spec.splitting) | (trajectories * np.exp(predicted) >= _PLAIN_SAMPLES)
     # A start on target has no tail to miss.
     sampled |= closed & np.isneginf(predicted) & (trajectories > 1)
     failed = sampled & (abs(difference) > allowed + unseen)

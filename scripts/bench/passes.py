@@ -1,0 +1,81 @@
+"""Where a jump's time goes, and the floor: one random draw and one evaluation of the survival."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import njit, types
+from numba.extending import intrinsic
+
+from bench.timing import JUMPS, NAMES, SCHEMES, Row, best_times, simulation
+from trajsim.kernels import layout as at
+from trajsim.kernels.draws import draw, start
+from trajsim.kernels.flow import flow
+from trajsim.kernels.jump import jump
+from trajsim.kernels.memory import load, load_complex, store
+from trajsim.kernels.observe import add_plain
+from trajsim.kernels.simd import abs2
+from trajsim.kernels.step import add_events
+from trajsim.kernels.vectors import call
+from trajsim.kernels.vmath import log
+from trajsim.kernels.waiting import solve
+from trajsim.sampling.launch import new_sums
+from trajsim.sampling.plan import make_plan
+from trajsim.sampling.spec import make_spec
+
+BLOCK, COUNT = 256, 2**18
+PASSES = ("draw", "solve", "jump", "statistics")
+
+
+@intrinsic
+def _ticks(typing: Any) -> Any:
+    return types.int64(), lambda context, builder, *_: call(builder, "llvm.readcyclecounter", ir.IntType(64))
+
+
+@njit
+def _profile(job: Any, stages: Any, channels: Any, work: Any, sums: Any) -> np.ndarray:
+    lanes, (scaled, plain, _, by_stage), spent = work.lanes, sums, np.zeros(len(PASSES))
+    for first in range(0, COUNT, BLOCK):
+        start(lanes, first, BLOCK, stages[0], job)
+        for n in range(JUMPS):
+            began = _ticks()
+            draw(lanes, BLOCK, job)
+            drawn = _ticks()
+            solve(lanes, BLOCK, stages[n % 2], work.pending)
+            solved = _ticks()
+            jump(lanes, BLOCK, stages[n % 2], channels)
+            jumped = _ticks()
+            add_events(lanes, BLOCK, job.end, by_stage[n % 2])
+            add_plain(lanes, BLOCK, at.TIME, scaled[n], plain[n])
+            for index, ticks in enumerate(
+                (drawn - began, solved - drawn, jumped - solved, _ticks() - jumped)
+            ):
+                spent[index] += ticks
+    return spent / spent.sum()
+
+
+@njit
+def _floor(job: Any, stages: Any, lanes: Any) -> None:
+    for first in range(0, COUNT, BLOCK):
+        start(lanes, first, BLOCK, stages[0], job)
+        for n in range(JUMPS):
+            draw(lanes, BLOCK, job)
+            stage = stages[n % 2]
+            for tile in range(0, len(lanes), at.TILE):
+                x, y = load_complex(lanes, tile + at.X), load_complex(lanes, tile + at.Y)
+                x, y = flow(x, y, load(lanes, tile + at.DEPTH) * stage.typical, stage)
+                store(lanes, tile + at.REST, log(abs2(x) + abs2(y)))
+
+
+def rows() -> list[Row]:
+    table = []
+    for name in NAMES:
+        tables = make_plan(make_spec(SCHEMES[name], trajectories=COUNT, cycles=JUMPS // 2, seed=1)).tables
+        job, work = tables.job[0], at.allocate(BLOCK, np.zeros(1, bool))
+        shares = _profile(job, tables.stages, tables.channels, work, new_sums(JUMPS, 2, False))
+        whole = simulation(SCHEMES[name], COUNT, cycles=JUMPS // 2, keep=0)
+        seconds = best_times({"floor": partial(_floor, job, tables.stages, work.lanes), "whole": whole})
+        floor = f"{seconds['whole'] / seconds['floor']:.1f}x the floor of {seconds['floor'] / COUNT / JUMPS * 1e9:.1f} ns"
+        table.append((name, f"{floor}; {', '.join(map('{} {:.0%}'.format, PASSES, shares))}", "", True))
+    return table
