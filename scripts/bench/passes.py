@@ -76,6 +76,7 @@ def rows() -> list[Row]:
         shares = _profile(job, tables.stages, tables.channels, work, new_sums(JUMPS, 2, False))
         whole = simulation(SCHEMES[name], COUNT, cycles=JUMPS // 2, keep=0)
         seconds = best_times({"floor": partial(_floor, job, tables.stages, work.lanes), "whole": whole})
-        floor = f"{seconds['whole'] / seconds['floor']:.1f}x the floor of {seconds['floor'] / COUNT / JUMPS * 1e9:.1f} ns"
-        table.append((name, f"{floor}; {', '.join(map('{} {:.0%}'.format, PASSES, shares))}", "", True))
+        floor, parts = seconds["floor"], ", ".join(map("{} {:.0%}".format, PASSES, shares))
+        distance = f"{seconds['whole'] / floor:.1f}x the floor of {floor / COUNT / JUMPS * 1e9:.1f} ns"
+        table.append((name, f"{distance}; {parts}", "", True))
     return table

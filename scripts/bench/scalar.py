@@ -13,10 +13,11 @@ from numba import njit
 import trajsim as ts
 from trajsim.physics.machine import build_machine
 
-compiled = njit(fastmath={"contract", "nsz", "arcp"}, error_model="numpy")
+OPTIONS = {"fastmath": {"contract", "nsz", "arcp"}, "error_model": "numpy"}
+compiled, inlined = njit(**OPTIONS), njit(inline="always", **OPTIONS)
 
 
-@compiled
+@inlined
 def _uniform(seed: int, index: int, draw: int) -> float:
     """Philox4x32-10."""
     word, shift = np.uint64(0xFFFFFFFF), np.uint64(32)
@@ -27,10 +28,11 @@ def _uniform(seed: int, index: int, draw: int) -> float:
         a, b, c, d = (q >> shift) ^ b ^ first_key, q & word, (p >> shift) ^ d ^ second_key, p & word
         first_key = (first_key + np.uint64(0x9E3779B9)) & word
         second_key = (second_key + np.uint64(0xBB67AE85)) & word
-    return (np.int64((a << shift | b) >> np.uint64(12)) + 0.5) * 2.0**-52
+    one_to_two = np.uint64((a << shift | b) >> np.uint64(12) | np.uint64(1023 << 52)).view(np.float64)
+    return one_to_two - (1 - 2.0**-53)
 
 
-@compiled
+@inlined
 def _abs2(z: complex) -> float:
     return z.real * z.real + z.imag * z.imag
 

@@ -15,7 +15,7 @@ JUMPS = 20
 
 
 def best_times(jobs: Mapping[Any, Callable[[], Any]], repeats: int = 9) -> dict[Any, float]:
-    """Wall-clock seconds. The jobs take turns, so that all meet the same machine, after one turn to warm up."""
+    """Wall-clock seconds. After one turn to warm up, the jobs take turns, so all meet the same machine."""
     best = dict.fromkeys(jobs, math.inf)
     for turn in range(repeats + 1):
         for name, job in jobs.items():

@@ -24,7 +24,7 @@ from trajsim.sampling.spec import as_count
 from trajsim.sampling.tally import tally_trajectories
 from trajsim.sampling.tasks import Piece, Task, perform, perform_remotely, tally_bytes, tasks, work
 
-_INLINE_WORK = 2**22  # the calling thread cannot be interrupted, so it takes on no more than this
+_INLINE_WORK = 2**22  # the calling thread cannot be interrupted, so it takes no larger chunks than this
 _TASK_WORK = 2**25  # enough to outweigh a scheduler's milliseconds
 _TASK_BYTES = 2**23
 _PATIENCE = 0.1  # seconds
@@ -76,11 +76,8 @@ def pieces(plan: Plan, first: int, workers: Workers) -> Generator[Piece | None, 
 
     Closing it stops the work. The user's executor is never shut down.
     """
-    if (
-        workers.executor is None
-        and first + 1 >= plan.chunks
-        and work(plan, plan.spec.trajectories) <= _INLINE_WORK
-    ):
+    alone = workers.executor is None and (first + 1 >= plan.chunks or workers.count() == 1)
+    if alone and work(plan, len(plan.chunk(first))) <= _INLINE_WORK:
         for task in tasks(plan, first, 1):
             yield from perform(plan, task)
         return
