@@ -57,7 +57,7 @@ STAGE_TYPE = np.dtype(
         ("bend_form", "f8", (4,)),  # likewise <ψ|G†M + MG|ψ>, which is minus its derivative
         ("slow", "f8"),  # twice the smaller real part of the eigenvalues; 0 if there is a dark state
         ("shrink", "f8"),  # the decay rate of |y|² that is left after factoring out `slow`
-        ("speed", "f8"),  # a bound on every rate and frequency of the stage
+        ("speed", "f8"),  # the scale of the fastest rate or frequency of the stage
         ("typical", "f8"),  # a wait is first guessed as -ln(η)·typical,
         ("shortest", "f8"),  # is at least -ln(η)·shortest,
         ("longest", "f8"),  # and at most (slack - ln(η))·longest

@@ -19,7 +19,7 @@ def run_job(
 ) -> bool:
     """Simulate jobs[0] and add its statistics at `points` to `sums`. False if it was stopped.
 
-    Events are logged if `events` has rows, and so it is with the moments.
+    Events are logged only if `events` has rows, and moments are summed only if their array has.
     """
     job = jobs[0]
     scaled, plain, moments, by_stage = sums
@@ -30,7 +30,7 @@ def run_job(
         group = first // job.block % at.GROUPS
         start(lanes, first, count, stages[job.stage], job)
         log_events(lanes, count, job, events)
-        fresh = True
+        fresh = True  # the lanes have new states, from the start or from resampling
         for p, point in enumerate(points):
             now = lanes if job.lockstep else other
             if not job.lockstep:
@@ -52,7 +52,7 @@ def run_job(
                 if len(moments):
                     add_moments(now, count, moments[p])
             elif fresh and p + 1 < len(points):
-                resample((lanes, other if job.lockstep else lanes, work.picked), now, count, p, stages, job)
+                resample((now, lanes, other if job.lockstep else lanes), work.picked, count, p, stages, job)
                 if job.lockstep:
                     lanes, other = other, lanes
     return True

@@ -88,10 +88,10 @@ def _hurried(uniform: Real, power: Real) -> tuple[Real, Real]:
 
 
 @routine
-def resample(work: Any, now: Array, count: int, point: int, stages: Any, job: Any) -> None:
-    """Fill the second table of `work` with copies from `now`. Each slot keeps its own random stream."""
+def resample(tables: Any, picked: Array, count: int, point: int, stages: Any, job: Any) -> None:
+    """Fill the table `new` with copies from `now`. Each slot keeps the random stream it has in `lanes`."""
     align_stack()
-    lanes, new, picked = work
+    now, lanes, new = tables
     u, v = uniforms(job.seed, splat(lanes[at.INDEX]), splat(_OWN_DRAWS + point))
     _shares(now, lanes, count, job.closed)
     _parents(now, count, largest(u), picked)

@@ -32,9 +32,8 @@ def evolve(work: Any, count: int, time: float, stages: Any, with_states: bool) -
         aligned &= stage.aligned
     for first in range(0, count, WIDTH):
         tile = first // WIDTH * TILE
-        x_re, x_im, y_re, y_im, log_start, began, number, clicks = unpack(
-            work.parked, at.PREVIOUS, work.everyone, first
-        )
+        rows = unpack(work.parked, at.PREVIOUS, work.everyone, first)
+        x_re, x_im, y_re, y_im, log_start, began, number, clicks = rows
         gap, coupling, shrink = splat(stages[0].gap), splat(stages[0].coupling), splat(stages[0].shrink)
         stable = splat(stages[0].stable)
         for k in range(1, len(stages)):
@@ -47,9 +46,7 @@ def evolve(work: Any, count: int, time: float, stages: Any, with_states: bool) -
         x, y = carry(x, y, zs, coupling, True) if all_stable else carry(x, y, zs, coupling, stable)
         norm = abs2(x) + abs2(y)
         change = norm - 1.0
-        if all_of(
-            abs(change) < 1e-4
-        ):  # as it is at most points, once the trajectories are near their targets
+        if all_of(abs(change) < 1e-4):  # the usual case once the trajectories are near their targets
             log_norm = change * polynomial(change, (1.0, -1 / 2, 1 / 3, -1 / 4))
         else:
             log_norm = log(norm)

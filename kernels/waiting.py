@@ -1,4 +1,4 @@
-"""Waiting times: the root of survival(t) = η, to about 1e-12 of the stage's fastest time scale."""
+"""Waiting times: the root of survival(t) = η, to about 1e-11 of the stage's fastest time scale."""
 
 from typing import Any
 

@@ -95,7 +95,6 @@ def test_the_errors_of_rates_are_their_scatter(estimator):
         ("half", {"cycles": 1}, "R", "at least 3"),
         ("nu-", {"cycles": 10}, "C", "use splitting"),
         ("nu-", {"times": [0, 0.1, 0.2], "initial": "ground"}, "typical_rate", "not settled"),
-        ("nu-", {"times": [0, 1], "initial": [1, 0.1], "estimator": "splitting"}, "mean_rate", "not settled"),
         ("nu-", {"cycles": 2, "estimator": "splitting"}, "R1", "very long waits"),
         ("half", {"cycles": 10, "imperfections": ts.Imperfections(efficiency=0.9)}, "C", "ideal"),
     ],
@@ -105,6 +104,15 @@ def test_a_rate_that_the_run_cannot_give(name, settings, rate, reason):
     assert math.isnan(getattr(rates, rate).value)
     assert reason in getattr(rates, rate).reason
     assert reason in repr(rates)
+
+
+def test_mean_rate_waits_for_the_slowest_mode():
+    three = scheme(0, 0.18, states=3)
+    settings = {"stage": 2, "trajectories": 50_000, "estimator": "splitting", "seed": 1}
+    early, late = (ts.simulate(three, times=[0, t / 2, t], **settings).rates().mean_rate for t in (1, 60))
+    assert "not settled" in early.reason
+    assert_within(late.value, late.stderr, three.mean_rate)
+    assert late.stderr < 0.02 * late.value
 
 
 @pytest.mark.parametrize("qubit", [ts.Qubit(SX, SZ), ts.Qubit(0 * SX, [SIGMA, 0.5 * SIGMA.T])])

@@ -57,10 +57,15 @@ def record_trajectories(plan: Plan, trajectories: range, stop: np.ndarray | None
     def column(row: int, kind: type = float) -> np.ndarray:
         return log[:, row // at.WIDTH].astype(kind)
 
+    # For each stage, the laboratory kets that go with Re x, Im x, Re y and Im y.
+    images = (np.repeat(plan.machine.frames.swapaxes(1, 2), 2, axis=1) * [[1], [1j], [1], [1j]]).view(float)
+
     def states(rows: np.ndarray) -> np.ndarray:
-        kets = rows[:, :4].view(complex)
-        frames = plan.machine.frames.take(rows[:, at.STAGE // at.WIDTH].astype(int), axis=0)
-        return np.stack([frames[:, n, 0] * kets[:, 0] + frames[:, n, 1] * kets[:, 1] for n in (0, 1)], axis=1)
+        # In real arithmetic: NumPy rounds complex products differently from one array to the next.
+        stages, result = rows[:, at.STAGE // at.WIDTH].astype(int), np.zeros((len(rows), 4))
+        for n in range(4):
+            result += images[:, n].take(stages, axis=0) * rows[:, n, None]
+        return result.view(complex)
 
     channel = column(at.CHANNEL, np.int8)
     unknown = np.nan if plan.spec.monitor.targets is None else 0.0
