@@ -40,11 +40,13 @@ def draw(lanes: Array, count: int, job: Any) -> None:
 @routine
 def start(lanes: Array, first_index: int, count: int, stage: Any, job: Any) -> None:
     """Set up trajectories at t = 0. Draw 0 of each chooses its state, where there is a choice."""
+    odds = job.split_odds if job.splitting else job.odds
     for first in range(0, count, WIDTH):
         tile = first // WIDTH * TILE
         index = lane_numbers() + (first_index + first)
         x, y, log_miss = splat(job.kets[0]), splat(job.kets[1]), splat(job.logs[0])
-        if job.uniform or job.odds < 1:
+        log_weight = splat(0.0)
+        if job.uniform or odds < 1:
             u, v = uniforms(job.seed, index, splat(0.0))
             if job.uniform:
                 sine, cosine = half_turn(v)
@@ -52,10 +54,12 @@ def start(lanes: Array, first_index: int, count: int, stage: Any, job: Any) -> N
                 y = complex(cosine, sine) * complex(cosine, sine) * sqrt(u)
                 log_miss = log_overlap(stage.miss, x, y, splat(1.0))
             else:
-                x, y = where(u < job.odds, x, job.kets[2]), where(u < job.odds, y, job.kets[3])
-                log_miss = where(u < job.odds, log_miss, job.logs[1])
+                x, y = where(u < odds, x, job.kets[2]), where(u < odds, y, job.kets[3])
+                log_miss = where(u < odds, log_miss, job.logs[1])
+                log_weight = where(u < odds, splat(job.split_logs[0]), job.split_logs[1])
         for row in range(0, at.DEPTH, WIDTH):
             store(lanes, tile + row, 0.0)
+        store(lanes, tile + at.LOG_WEIGHT, log_weight)
         store_complex(lanes, tile + at.X, x)
         store_complex(lanes, tile + at.Y, y)
         store(lanes, tile + at.LOG, log_miss)

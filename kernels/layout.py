@@ -64,6 +64,7 @@ STAGE_TYPE = np.dtype(
         ("slack", "f8"),
         ("settled", "f8"),  # below this |y|² the guess is exact to rounding
         ("hurry", "f8"),  # under splitting 1 - η is a uniform number to this power, and weighted back
+        ("linger", "f8"),  # likewise η itself, to at most this power
         ("first", "i8"),  # the stage's channels are first, ..., last
         ("last", "i8"),
         ("stable", "?"),
@@ -88,6 +89,8 @@ JOB_TYPE = np.dtype(
         ("kets", "c16", (4,)),  # two initial states, in the frame of the first stage
         ("logs", "f8", (2,)),  # their log infidelities
         ("odds", "f8"),  # the probability of the first
+        ("split_odds", "f8"),  # what takes its place under splitting,
+        ("split_logs", "f8", (2,)),  # and the log weights that make up for that
         ("stage", "i8"),
         ("seed", "u8"),
         ("first", "i8"),  # the job covers `count` trajectories from number `first` on,
@@ -98,7 +101,7 @@ JOB_TYPE = np.dtype(
         ("uniform", "?"),  # start anywhere on the sphere, not in `kets`
         ("timed", "?"),  # the points are times, not numbers of clicks
         ("lockstep", "?"),  # each point is one event of every lane, so all lanes share their stage
-        ("paired", "?"),  # no stage has a choice of channels, so a draw serves two events
+        ("paired", "?"),  # every event is a click of the one channel, so a draw serves two events
         ("closed", "?"),  # every channel is triangular
         ("splitting", "?"),
     ],

@@ -77,13 +77,22 @@ def _parents(now: Array, count: int, offset: float, picked: Array) -> None:
 
 
 @inline
-def _hurried(uniform: Real, power: Real) -> tuple[Real, Real]:
-    """η = 1 - uniform^power, and the log weight that undoes the change of distribution.
+def _tilted(uniform: Real, stage: Real, log_miss: Real, stages: Any, timed: bool) -> tuple[Real, Real]:
+    """η for the next wait, and the log weight that undoes its departure from the uniform distribution.
 
-    Where clicks are rare, the mean is carried by waits so short that no population would hold one.
+    The mean can be carried by waits that no population would hold: very short ones where clicks are rare,
+    and very long ones in an unstable stage, the longer the nearer the state is to its target.
     """
+    hurry = linger = splat(1.0)
+    for k in range(len(stages)):
+        hurry = where(stage == k, stages[k].hurry, hurry)
+        linger = where(stage == k, 1.0 if timed else stages[k].linger, linger)
+    power = maximum(minimum(log_miss * -0.25, linger), hurry)
+    if all_of(power == 1.0):
+        return uniform, splat(0.0)
     log_uniform = log(uniform)
-    eta = minimum(-exp_and_expm1(power * log_uniform)[1], _ALMOST_ONE)
+    raised, raised_less_one = exp_and_expm1(power * log_uniform)
+    eta = minimum(where(hurry > 1.0, -raised_less_one, raised), _ALMOST_ONE)
     return eta, fma(power - 1.0, log_uniform, log(power))
 
 
@@ -106,12 +115,8 @@ def resample(tables: Any, picked: Array, count: int, point: int, stages: Any, jo
         log_weight = gather(now, at.LOG_WEIGHT, picked, first)
         turns = (lane_numbers() + first) * stride
         turns = turns - nearest_integer(turns) + v
-        eta = minimum(maximum(0.5 + (turns - nearest_integer(turns)), 1 - _ALMOST_ONE), _ALMOST_ONE)
-        power = splat(1.0)
-        for k in range(len(stages)):
-            power = where(load(new, tile + at.STAGE) == k, stages[k].hurry, power)
-        if not all_of(power == 1.0):
-            eta, correction = _hurried(eta, power)
-            log_weight += correction
-        store(new, tile + at.LOG_WEIGHT, log_weight)
+        uniform = minimum(maximum(0.5 + (turns - nearest_integer(turns)), 1 - _ALMOST_ONE), _ALMOST_ONE)
+        stage, log_miss = load(new, tile + at.STAGE), load(new, tile + at.LOG)
+        eta, correction = _tilted(uniform, stage, log_miss, stages, job.timed)
+        store(new, tile + at.LOG_WEIGHT, log_weight + correction)
         store(new, tile + at.PRESET, eta)

@@ -54,7 +54,7 @@ def trajectory(stages, ket, stage, seed, index, events):
     for draw in range(1, events + 1):
         generator, channels = stages[stage]
         eta, pick = uniforms(seed, index, draw)
-        if len(channels) == 1:  # no channel to pick, so a draw serves two events
+        if len(channels) == 1 and channels[0][1]:  # no channel to pick, so a draw serves two events
             eta = uniforms(seed, index, (draw + 1) // 2)[1 - draw % 2]
 
         def excess(time, generator=generator, ket=ket, eta=eta):

@@ -11,9 +11,9 @@ import numpy as np
 from trajsim.errors import InputError
 from trajsim.physics.arrays import as_real
 from trajsim.progress import Progress
+from trajsim.results.resolution import well_sampled
 from trajsim.results.run import Run
 from trajsim.results.summary import Summary, predict, summarise
-from trajsim.results.verdict import well_sampled
 from trajsim.sampling.executors import Workers, pieces
 from trajsim.sampling.plan import Plan
 from trajsim.sampling.spec import Spec

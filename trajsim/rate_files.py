@@ -98,7 +98,7 @@ def _as_hdf5(sweep: RateSweep) -> bytes:
 
     def column(name: str) -> hdf5.Variable:
         values = [row[name] for row in rows]
-        if name in ("scheme", "initial") or name.endswith("_reason"):
+        if name in ("scheme", "branch", "initial") or name.endswith("_reason"):
             return hdf5.Variable(("row",), np.array([value or "" for value in values], object), name)
         return hdf5.Variable(("row",), np.array(values, np.uint64 if name == "seed" else float), name)
 
@@ -136,4 +136,11 @@ def _row(cells: Mapping[str, Any]) -> RateRow:
         return Rate(value, stderr, predicted, cells[f"{name}_reason"] or None)
 
     epsilon = None if math.isnan(number("epsilon")) else number("epsilon")
-    return RateRow(epsilon, cells["scheme"], cells["initial"], int(cells["seed"]), Rates(*map(rate, NAMES)))
+    return RateRow(
+        epsilon,
+        cells["scheme"],
+        cells["branch"],
+        cells["initial"],
+        int(cells["seed"]),
+        Rates(*map(rate, NAMES)),
+    )

@@ -14,6 +14,7 @@ from trajsim.physics.machine import build_machine
 from trajsim.physics.prediction import log_infidelity_by_time
 from trajsim.physics.scheme import Scheme
 from trajsim.physics.states import Initial, as_initial
+from trajsim.physics.sweep import branch_names
 from trajsim.results.rates import Rates
 from trajsim.sampling.spec import make_spec
 from trajsim.simulation import simulate
@@ -26,6 +27,7 @@ _SPLITTING: dict[str, Any] = {"estimator": "splitting", "keep": 0, "progress": F
 class RateRow:
     epsilon: float | None  # None for a qubit given by matrices
     scheme: str
+    branch: str  # the same at every epsilon, which a name by rank, such as k3-4, is not
     initial: str
     seed: int
     rates: Rates
@@ -40,7 +42,7 @@ class RateRow:
 
 @dataclass(frozen=True, repr=False)
 class RateSweep(Tabular):
-    """Each of the `rows` has `epsilon`, `scheme`, `initial`, `seed` and `rates`."""
+    """Each of the `rows` has `epsilon`, `scheme`, `branch`, `initial`, `seed` and `rates`."""
 
     rows: list[RateRow]
 
@@ -76,22 +78,30 @@ def sweep_rates(
         raise InputError(
             f"give at least one Scheme and one initial state, but got {shown(chosen)} and {shown(starts)}"
         )
-    cases = [(scheme, as_initial(start, scheme.qubit)) for scheme in chosen for start in starts]
+    cases = [
+        (scheme, branch, as_initial(start, scheme.qubit))
+        for scheme, branch in zip(chosen, branch_names(chosen), strict=True)
+        for start in starts
+    ]
     first_seed = make_spec(chosen[0], trajectories=trajectories, cycles=cycles, seed=seed).seed
-    rows = []
-    for n, (scheme, start) in enumerate(
-        tqdm(cases, unit="row", disable=None if progress is None else not progress)
-    ):
-        own_seed = (first_seed + n) % 2**64
-        shared: dict[str, Any] = {
-            "initial": start,
-            "trajectories": trajectories,
-            "seed": own_seed,
-            "threads": threads,
-        }
-        by_time = simulate(scheme, times=_times(scheme, start), **_SPLITTING, **shared).rates()
-        rates = replace(rates_by_click(scheme, cycles, **shared), mean_rate=by_time.mean_rate)
-        rows.append(RateRow(scheme.qubit.epsilon, scheme.name, start.label, own_seed, rates))
+    rows: list[RateRow] = []
+    try:
+        for scheme, branch, start in tqdm(
+            cases, unit="row", disable=None if progress is None else not progress
+        ):
+            own_seed = (first_seed + len(rows)) % 2**64
+            shared: dict[str, Any] = {
+                "initial": start,
+                "trajectories": trajectories,
+                "seed": own_seed,
+                "threads": threads,
+            }
+            by_time = simulate(scheme, times=_times(scheme, start), **_SPLITTING, **shared).rates()
+            rates = replace(rates_by_click(scheme, cycles, **shared), mean_rate=by_time.mean_rate)
+            rows.append(RateRow(scheme.qubit.epsilon, scheme.name, branch, start.label, own_seed, rates))
+    except KeyboardInterrupt as interrupt:
+        interrupt.__notes__ = [f"The rows that were finished:\n{RateSweep(rows)}"] if rows else []
+        raise
     return RateSweep(rows)
 
 

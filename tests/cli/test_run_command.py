@@ -3,6 +3,7 @@
 import os
 import socket
 import sys
+from concurrent.futures import CancelledError
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ import trajsim as ts
 from trajsim.cli import cluster
 from trajsim.cli.commands import COMMANDS
 from trajsim.physics import prediction
+from trajsim.progress import Progress
 
 SMALL = "run --trajectories 2000 --seed 1"
 ATOM = ts.resonance_fluorescence(0.1)
@@ -186,6 +188,40 @@ def test_a_scheduler_gives_the_bits_of_a_local_run(cli):
     with LocalCluster(n_workers=1, processes=False, **where) as local:
         assert cli.json(f"{SMALL} --scheduler {local.scheduler_address}") == cli.json(SMALL)
         assert local.scheduler.n_tasks > 0
+
+
+def test_a_scheduler_that_is_lost_ends_the_run_with_a_message(cli, monkeypatch):
+    from distributed import LocalCluster
+
+    def cancelled(*arguments, **settings):
+        raise CancelledError
+
+    monkeypatch.setattr(ts, "simulate", cancelled)
+    where = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=1, processes=False, **where) as local:
+        assert "resumes" in cli.refusal(f"{SMALL} --scheduler {local.scheduler_address}")
+    crashed = cli(SMALL)
+    assert (crashed.status, "Traceback" in crashed.err) == (70, True)
+
+
+def test_forms_from_other_tools(cli):
+    assert cli.json(f"{SMALL} --efficiency 90% --timeout 1:30:00") == cli.json(f"{SMALL} --efficiency 0.9")
+    assert "--trajectories" in cli.refusal("run --ntraj 10")
+    assert "is a folder" in cli.refusal(f"{SMALL} --out results/")
+
+
+def test_an_unfinished_overwrite_can_be_looked_at(cli, monkeypatch):
+    def interrupt(self, done, total):
+        if done:
+            raise KeyboardInterrupt
+
+    cli(f"{SMALL} --out a.h5")
+    monkeypatch.setattr(Progress, "update", interrupt)
+    assert cli("run --epsilon 0.2 --trajectories 1e9 --seed 1 --out a.h5 --overwrite").status == 130
+    assert "a.h5.partial" in cli("check a.h5").err
+    assert not cli.json("check a.h5")["partial"]
+    assert cli.json("check a.h5.partial")["partial"]
+    assert cli.json("check a.h5.partial/checkpoint")["partial"]
 
 
 def test_a_dead_scheduler_is_refused(cli, monkeypatch):

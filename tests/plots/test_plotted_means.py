@@ -124,7 +124,9 @@ def test_rates_against_the_drive_end_both_branches_at_the_fold(sweep):
 
 
 def test_rates_of_one_model_stand_scheme_by_scheme(sweep):
-    rows = [replace(row, epsilon=None, scheme=f"k2-{n}") for n, row in enumerate(sweep.rows[:3])]
+    rows = [
+        replace(row, epsilon=None, scheme=f"k2-{n}", branch=f"k2-{n}") for n, row in enumerate(sweep.rows[:3])
+    ]
     ax = plots.rates(replace(sweep, rows=rows), "typical_rate", ax=new_axes())
     assert [text.get_text() for text in ax.get_xticklabels()] == ["k2-0", "k2-1", "k2-2"]
     assert [bars.lines[0].get_ydata()[0] for bars in ax.containers] == [

@@ -74,7 +74,7 @@ def test_waits_run_from_click_to_click_across_hidden_events(runs):
     run = runs("imperfect")
     by_stage = [[], []]
     for trajectory in run.records:
-        for n, wait in enumerate(np.diff([0, *trajectory.time[trajectory.detected]])):
+        for n, wait in enumerate(np.diff(trajectory.time[trajectory.detected]), 1):
             by_stage[n % 2].append(wait)
     ax = plots.waits(run, count=len(run.records), log=False, ax=new_axes())
     for (density, edges, _), own in zip(histograms(ax), by_stage, strict=True):
@@ -101,5 +101,5 @@ def test_direct_detection_leaves_the_ground_state_after_each_click(runs):
 def test_stages_too_many_to_tell_apart_share_one_entry():
     monitor = ts.Monitor(ts.resonance_fluorescence(0.1), np.linspace(0.2, 1, 64), ["ground"] * 64)
     run = ts.simulate(monitor, trajectories=10, cycles=1, seed=1)
-    assert labels(plots.waits(run, ax=new_axes())) == ["all stages: 640 waits"]
+    assert labels(plots.waits(run, ax=new_axes())) == ["all stages: 630 waits"]
     assert len(plots.bloch(monitor, ax=new_axes()).get_legend().get_texts()) == 2

@@ -59,6 +59,30 @@ def test_half_decays_as_exp_minus_t(estimator, end):
     assert_within(run.log_infidelity, run.relative_stderr, math.log(101 / 102) - times)
 
 
+@pytest.mark.parametrize("start", ["steady", scheme("nu-").states[0] + [0, 1e-5]])
+def test_splitting_from_very_near_the_target(start):
+    run = ts.simulate(scheme("nu-"), start, trajectories=2**18, cycles=5, estimator="splitting", seed=1)
+    assert_resolved_throughout(run)
+    assert run.relative_stderr.max() < 0.05
+
+
+def test_typical_rate_needs_visits_to_the_rare_stage():
+    nu = scheme("nu-", 0.01)
+    run = ts.simulate(nu, nu.states[0] + [0, 1e-5], trajectories=30_000, times=np.linspace(0, 24, 13), seed=1)
+    assert "too few cycles" in run.rates().typical_rate.reason
+
+
+def test_rows_of_a_sweep_know_their_branch():
+    """Two branches end at 0.1838, and the ranks of those above them fall by two."""
+    schemes = [scheme(5, 0.15, states=3), scheme(3, 0.15, states=3), scheme(3, 0.2, states=3)]
+    rows = ts.sweep_rates(schemes, trajectories=100, cycles=1, seed=1).rows
+    assert [(row.scheme, row.branch) for row in rows] == [
+        ("k3-5", "k3-5"),
+        ("k3-3", "k3-3"),
+        ("k3-3", "k3-5"),
+    ]
+
+
 def test_there_is_no_cap_on_the_jumps():
     run = ts.simulate(scheme("half"), trajectories=16, times=[400_000], seed=1, keep=1)
     assert_within(run.clicks.value, math.sqrt(100_000 / 16), 100_000)

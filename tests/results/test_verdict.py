@@ -100,3 +100,38 @@ def test_a_start_on_target_stays_there(clock, estimator):
     assert not run.infidelity.any()
     assert run.check().status == "pass"
     assert run.rates().C.reason == "the start is on target, so nothing converges"
+
+
+def test_a_prediction_lost_in_rounding_does_not_pass():
+    flaws = ts.Imperfections(phase_error=1e-7)
+    verdict = ts.simulate(
+        scheme("half"), trajectories=10**4, times=[1, 100], imperfections=flaws, seed=1
+    ).check()
+    assert verdict.resolved.tolist() == [True, False]
+    assert "rounding" in verdict.message
+
+
+def test_a_phase_beyond_the_predictions_precision_does_not_fail():
+    rabi = ts.Monitor(ts.Qubit([[0, 1], [1, 0]], []), targets=["ground"])
+    assert ts.simulate(rabi, trajectories=10**6, times=[1, 1e12], seed=1).check().status == "pass"
+
+
+def test_exact_agreement_at_zero_passes():
+    direct = ts.Monitor(ts.resonance_fluorescence(0.1), targets=["ground"])
+    assert ts.simulate(direct, trajectories=1000, cycles=2, seed=1).check().resolved.all()
+
+
+@pytest.mark.parametrize(
+    ("name", "efficiency", "settings"),
+    [
+        ("nu+", 1 - 1e-6, {"times": np.linspace(0, 24, 13)}),
+        ("nu+", 0.999, {"times": np.linspace(0, 24, 13)}),
+        ("nu-", 1 - 1e-6, {"cycles": 6, "estimator": "splitting"}),
+    ],
+)
+def test_bars_hold_with_rare_imperfections(name, efficiency, settings):
+    flaws = ts.Imperfections(efficiency)
+    counts = calibrate.count(scheme(name), range(100), trajectories=10**4, imperfections=flaws, **settings)
+    assert counts.failed == 0
+    assert counts.resolved >= counts.runs
+    assert counts.covered >= calibrate.LEAST_COVERAGE * counts.resolved

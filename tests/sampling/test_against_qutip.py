@@ -13,6 +13,7 @@ DRIVEN = ts.resonance_fluorescence(0.7, detuning=0.4)
 TWO_CHANNELS = ts.Qubit(0.3 * SX + 0.1 * SZ, [SIGMA + 0.2j * np.eye(2), 0.4 * SZ + 0.1 * SIGMA.T])
 FLAWS = {
     "efficiency": ts.Imperfections(efficiency=0.7),
+    "no detection": ts.Imperfections(efficiency=0),
     "dark counts": ts.Imperfections(dark_rate=0.05),
     "amplitude": ts.Imperfections(amplitude_error=0.2),
     "phase": ts.Imperfections(phase_error=0.3),
@@ -44,7 +45,7 @@ def with_memory(monitor, flaws, rho, stage):
     jumps = [(on(op, k + seen, k), seen) for k, (_, channels) in stages for op, seen in channels]
     misses = [np.eye(2) - np.outer(v, v.conj()) for v in monitor.targets]
     operators = [sum(on(miss, k, k) for k, miss in enumerate(misses))]
-    operators += [sum(jump.dag() * jump for jump, seen in jumps if seen), on(np.eye(2), 0, 0)]
+    operators += [sum(int(seen) * jump.dag() * jump for jump, seen in jumps), on(np.eye(2), 0, 0)]
     hamiltonian = sum(on(h, k, k) for k, (h, _) in stages)
     start, collapse = on(rho, stage, stage), [jump for jump, _ in jumps]
     return np.real(

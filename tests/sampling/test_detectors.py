@@ -123,6 +123,15 @@ def test_clicks_that_cannot_all_happen_are_refused(monitor, settings, share):
         ts.simulate(monitor, trajectories=10, **settings)
 
 
+def test_a_slow_stage_is_no_dark_state():
+    slow, flaws = scheme("nu-", 1e-4), ts.Imperfections(efficiency=0.9)
+    run = ts.simulate(slow, trajectories=50_000, cycles=2, seed=1, imperfections=flaws)
+    assert run.check().status == "pass"
+    assert run.check().resolved[[1, 3]].all()
+    scaling = ts.infidelity_floor(scheme("nu-", 1e-3), flaws) / ts.infidelity_floor(slow, flaws)
+    assert scaling == pytest.approx(100, rel=1e-3)
+
+
 def test_the_one_click_of_an_excited_atom_does_happen():
     run = ts.simulate(ts.Monitor(UNDRIVEN), trajectories=10**4, cycles=1, seed=1)
     assert_within(*run.elapsed, [0, 1])

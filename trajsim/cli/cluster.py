@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from typing import Any
 
 from trajsim.errors import InputError, import_extra
@@ -25,4 +26,12 @@ def connect(address: str, note: Callable[[str], None]) -> Iterator[Any]:
     with contextlib.closing(client):
         if not client.nthreads():
             note(f"the scheduler has no workers yet. Waiting for 'dask worker {address}'")
-        yield client
+        try:
+            yield client
+        except (CancelledError, distributed.KilledWorker, distributed.comm.CommClosedError) as error:
+            lost = InputError(
+                f"the cluster at {address} stopped working on the run ({type(error).__name__}). Check its "
+                "scheduler and workers. With --out, the same command then resumes"
+            )
+            lost.__notes__ = getattr(error, "__notes__", [])
+            raise lost from None

@@ -5,6 +5,7 @@ from trajsim.cli import streams
 from trajsim.cli.settings import Request
 from trajsim.errors import InputError
 from trajsim.rate_files import holds_rates
+from trajsim.storage.loading import other_unfinished
 
 
 def execute(request: Request) -> int:
@@ -13,6 +14,8 @@ def execute(request: Request) -> int:
     if holds_rates(path):
         raise InputError(f"{path} is not a trajsim run. For a table of rates, use 'trajsim rates {path}'")
     run = trajsim.load(path)
+    if folder := other_unfinished(path, run):
+        settings.note(f"another run is to replace this one when it ends. To see it: trajsim check {folder}")
     extras = {"stages": run.stage_statistics()} if settings["stages"] else {}
     streams.show(streams.Results(run, extras), settings["json"])
     return int(run.check().status == "fail")

@@ -46,8 +46,10 @@ def _saved(request: Request) -> int:
     run = trajsim.load(path)
     if settings["out"] and Path(settings["out"]).resolve() == Path(path).resolve():
         raise InputError(f"--out is the run {path} itself. Give the table another name")
+    if run.partial:
+        settings.note(f"this run is partial, with {run.trajectories:,} trajectories so far")
     rates, scheme = run.rates(), run.scheme
-    row = RateRow(scheme.qubit.epsilon, scheme.name, run._spec.initial.label, run.seed, rates)
+    row = RateRow(scheme.qubit.epsilon, scheme.name, scheme.name, run._spec.initial.label, run.seed, rates)
     return _deliver(settings, rates, RateSweep([row]))
 
 

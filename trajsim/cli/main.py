@@ -7,6 +7,7 @@ import importlib
 import signal
 import sys
 import threading
+import traceback
 from collections.abc import Iterator, Sequence
 
 from trajsim.cli import streams
@@ -15,7 +16,7 @@ from trajsim.cli.parser import parse
 from trajsim.cli.settings import Request
 from trajsim.errors import InputError
 
-_BAD_INPUT, _INTERRUPTED = 2, 130
+_BAD_INPUT, _BUG, _INTERRUPTED = 2, 70, 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -35,6 +36,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         except (InputError, OSError, MemoryError) as error:
             _report(f"error: {_describe(error)}", error)
             return _BAD_INPUT
+        except Exception:  # a bug. Python's own status would be 1, which says that the check failed
+            traceback.print_exc()
+            return _BUG
 
 
 @contextlib.contextmanager

@@ -43,6 +43,8 @@ def switch(typed: Any) -> bool:
 
 
 def real(typed: Any) -> float:
+    if isinstance(typed, str) and re.fullmatch(r"[^%]+%", typed.strip()):
+        return real(typed.strip()[:-1]) / 100
     value = number(typed)
     if isinstance(value, complex):
         raise InputError(f"expected a real number, but got {quoted(typed)}")
@@ -65,7 +67,9 @@ def whole_or_all(typed: Any) -> int | str:
 
 
 def seconds(typed: Any) -> float:
-    """A duration, in seconds unless it ends in min, h or d."""
+    """A duration, in seconds unless it ends in min, h or d, or is hours:minutes:seconds."""
+    if clock := re.fullmatch(r"(\d{1,6}):(\d\d):(\d\d)", name(typed)):
+        return 3600.0 * int(clock[1]) + 60 * int(clock[2]) + int(clock[3])
     amount, unit = re.split(r"(?=(?:s|min|m|h|d)?$)", name(typed), maxsplit=1)
     return real(amount if unit and amount else typed) * {"m": 60, "h": 3600, "d": 86400}.get(unit[:1], 1)
 
@@ -78,7 +82,9 @@ def grid(typed: Any) -> list[float]:
     if len(parts) != 3:
         raise InputError(f"a range is start:stop:count, such as 0:12:25, but got {quoted(typed)}")
     start, stop, count = map(real, parts)
-    if not (count.is_integer() and (1 if start == stop else 2) <= count <= limits.POINTS):
+    if count > limits.POINTS:
+        raise InputError(f"{quoted(typed)} has more points than the limit of {limits.POINTS:,}. Use fewer")
+    if not (count.is_integer() and count >= (1 if start == stop else 2)):
         raise InputError(
             f"the last part of {quoted(typed)} is the number of points, not a step. "
             f"Give a whole number from 2 to the limit of {limits.POINTS:,}"

@@ -69,6 +69,7 @@ def _named(table: dict[str, Any], known: list[str]) -> Iterator[tuple[str, Any]]
             yield name, value
         elif key_of(key) in map(key_of, RUN_FILE_KEYS):
             raise InputError(f"{key} is not an imperfection. Move it above the line [{_TABLE}]")
+        elif isinstance(value, dict) and nearest(key, known) not in (_TABLE, "observables"):
+            raise InputError(f"unknown key {quoted(key)}. Settings stand above any [table], not in [{key}]")
         else:
-            hint = f". Settings stand above any [table], not in [{key}]" if isinstance(value, dict) else ""
-            raise InputError(f"unknown key {quoted(key)}{hint}. Did you mean {nearest(key, known)!r}?")
+            raise InputError(f"unknown key {quoted(key)}. Did you mean {nearest(key, known)!r}?")

@@ -14,6 +14,8 @@ _TYPOGRAPHY = str.maketrans(
     | {"×": "*", "π": "pi"}
 )
 
+_QUTIP = {"ntraj": "trajectories", "tlist": "times", "psi0": "initial", "c-ops": "c", "e-ops": "observables"}
+
 _SHORT = reprlib.Repr()
 _SHORT.maxstring = 70
 
@@ -32,7 +34,7 @@ def key_of(name: str) -> str:
 
 def nearest(name: str, known: Iterable[str]) -> str:
     """The known name that an unknown one most resembles. An abbreviation goes first."""
-    key = key_of(name)
+    key = _QUTIP.get(key_of(name), key_of(name))
 
     def likeness(other: str) -> tuple[bool, float]:
         return key_of(other).startswith(key), difflib.SequenceMatcher(None, key, key_of(other)).ratio()

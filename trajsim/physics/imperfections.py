@@ -47,7 +47,7 @@ class Imperfections:
 
     def __repr__(self) -> str:
         shown = {
-            name: f"<{len(value)} operator(s)>" if name == "unmonitored" else f"{value:g}"
+            name: f"<{len(value)} operator(s)>" if name == "unmonitored" else f"{value:.15g}"
             for name, value in self._settings().items()
         }
         return f"Imperfections({', '.join(f'{name}={value}' for name, value in shown.items())})"

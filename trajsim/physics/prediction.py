@@ -65,9 +65,14 @@ def _closed_rates(machine: Machine) -> tuple[np.ndarray, np.ndarray]:
 
 def _traps(machine: Machine) -> np.ndarray:
     """(K,): the stage has a state from which no click ever comes."""
-    if machine.detected.all():
-        return machine.decay_rates.min(axis=1) == 0
-    return np.linalg.matrix_rank(_stage_maps(machine)[0]) < 4
+    traps = machine.decay_rates.min(axis=1) == 0
+    for k, jumps in enumerate(machine.jumps if not machine.detected.all() else []):
+        # It must give no click, and neither the drift nor a hidden event may lead out of it.
+        _, sizes, (out, dark) = np.linalg.svd(np.vstack([np.zeros((2, 2)), *jumps[machine.detected]]))
+        others = [machine.generators[k], *jumps[~machine.detected]]
+        stays = all(abs(out @ other @ dark.conj()) <= 1e-14 * np.linalg.norm(other) for other in others)
+        traps[k] = sizes[0] == 0 or (stays and sizes[1] <= 1e-14 * sizes[0])
+    return traps
 
 
 def _integral_until_trapped(matrix: np.ndarray) -> np.ndarray:
@@ -157,8 +162,14 @@ def long_time_infidelity(machine: Machine) -> float | None:
     if machine.closed and machine.decay_rates.min() > 0:
         return 0.0
     matrix = _cyclic(*_stage_maps(machine))
-    matrix[0] = np.tile(_TRACE, machine.stages) * abs(matrix).max()  # the rows are dependent: fix the trace
-    if np.linalg.cond(matrix) > 1e15:
+    scales = 1 / np.maximum(
+        abs(matrix).max(axis=0), 1e-200
+    )  # so that a slow stage does not pass for a still one
+    matrix *= scales
+    matrix[0] = np.tile(_TRACE, machine.stages) * scales  # the rows are dependent: one gives way to the trace
+    matrix[0] /= abs(matrix[0]).max()
+    if np.linalg.cond(matrix) > 1e14:
         return None
-    state = np.linalg.solve(matrix, np.eye(len(matrix))[0] * matrix[0, 0])
+    state = np.linalg.solve(matrix, np.eye(len(matrix))[0]) * scales
+    state /= np.tile(_TRACE, machine.stages) @ state
     return max(float((_infidelity_rows(machine).ravel() @ state).real), 0.0)

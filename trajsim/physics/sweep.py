@@ -140,6 +140,31 @@ def sweep_schemes(epsilon: Any, states: int = 2, gamma: float = 1.0, detuning: f
     return Sweep(states, tuple(joiner.branches))
 
 
+def branch_names(schemes: Sequence[Scheme]) -> list[str]:
+    """The name of each scheme's branch, in a sweep through the drives of those otherwise alike."""
+    names = [scheme.name for scheme in schemes]
+    alike: dict[Any, list[int]] = {}
+    for index, scheme in enumerate(schemes):
+        qubit = scheme.qubit
+        if qubit.epsilon and scheme.name.startswith(f"k{scheme.stages}-"):
+            alike.setdefault((scheme.stages, qubit.gamma, qubit.detuning, qubit.epsilon > 0), []).append(
+                index
+            )
+    for (*model, _), members in alike.items():
+        drives = _epsilons([schemes[index] for index in members])
+        if len(set(drives)) == 1:
+            continue
+        try:
+            found = {
+                (s.qubit.epsilon, s.name): b.name for b in sweep_schemes(drives, *model) for s in b.schemes
+            }
+        except InputError:  # beyond the range of a sweep, no two drives are known to share a branch
+            found = {}
+        for index, drive in zip(members, drives, strict=True):
+            names[index] = found.get((drive, names[index]), f"{names[index]} at {drive:g}")
+    return names
+
+
 class _Joiner:
     """Grows the branches by one grid point at a time."""
 

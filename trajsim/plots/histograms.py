@@ -31,7 +31,7 @@ def waits(run: Run, *, count: int | None = None, log: bool | None = None, ax: Ax
     ax.set_xlabel(rf"{completed}wait between clicks $\tau$ ({unit})")
     ax.set_ylabel("probability density")
     if not len(lengths):
-        style.notice(ax, "no clicks in these trajectories")
+        style.notice(ax, "no trajectory here has two clicks")
         return ax
 
     if log is None:
@@ -65,10 +65,10 @@ def waits(run: Run, *, count: int | None = None, log: bool | None = None, ax: Ax
 
 
 def _between_clicks(run: Run, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The waits, and the stage in which each was spent."""
+    """The waits, and the stage in which each was spent. The time up to the first click is not one of them."""
     lengths, stages = [np.empty(0)], [np.empty(0, int)]
     for trajectory in first_trajectories(run, count, _ENOUGH_EVENTS):
-        lengths.append(np.diff(trajectory.time[trajectory.detected], prepend=0.0))
-        stages.append((trajectory.stage[trajectory.detected].astype(int) - 1) % run.scheme.stages)
+        lengths.append(np.diff(trajectory.time[trajectory.detected]))
+        stages.append(trajectory.stage[trajectory.detected][:-1])
     positive = np.concatenate(lengths) > 0
     return np.concatenate(lengths)[positive], np.concatenate(stages)[positive]

@@ -22,7 +22,7 @@ LABELS = {
 def rates(sweep: RateSweep, name: str = "R", *, ax: Axes | None = None) -> Axes:
     """One of C, R, R1, mean_rate and typical_rate from `sweep_rates`, with errors, over its prediction.
 
-    The horizontal axis is the drive if that varies, and otherwise the scheme. Colours are schemes and
+    The horizontal axis is the drive if that varies, and otherwise the scheme. Colours are branches and
     markers are initial states. A rate that could not be measured has only its prediction.
     """
     style.require(sweep, "sweep", RateSweep)
@@ -31,7 +31,7 @@ def rates(sweep: RateSweep, name: str = "R", *, ax: Axes | None = None) -> Axes:
     ax = style.axes(ax)
     drives = {row.epsilon for row in sweep.rows}
     by_drive = None not in drives and len(drives) > 1
-    schemes = list(dict.fromkeys(row.scheme for row in sweep.rows))
+    schemes = list(dict.fromkeys(row.branch for row in sweep.rows))
     if by_drive and MERGED in schemes and {"nu+", "nu-"} & set(schemes):
         schemes.remove(MERGED)  # it ends both branches
     starts = list(dict.fromkeys(row.initial for row in sweep.rows))
@@ -39,15 +39,16 @@ def rates(sweep: RateSweep, name: str = "R", *, ax: Axes | None = None) -> Axes:
 
     for n, scheme in enumerate(schemes):
         color = style.SCHEME_COLOURS[scheme] if named else style.colour(n)
+        dashes = "-" if n < style.DISTINCT else "--"
         names = (scheme, MERGED) if by_drive and scheme in ("nu+", "nu-") else (scheme,)
         for m, start in enumerate(starts):
-            rows = [row for row in sweep.rows if row.scheme in names and row.initial == start]
+            rows = [row for row in sweep.rows if row.branch in names and row.initial == start]
             rows.sort(key=lambda row: row.epsilon or 0.0)
             slot = n + 0.7 * ((m + 0.5) / len(starts) - 0.5)
             x = [row.epsilon or 0.0 if by_drive else slot for row in rows]
-            _series(ax, x, rows, name, color, style.marker(m))
+            _series(ax, x, rows, name, color, style.marker(m), dashes)
         if by_drive:
-            ax.plot([], [], color=color, linewidth=4, label=style.scheme_label(scheme))
+            ax.plot([], [], dashes, color=color, linewidth=3, label=style.scheme_label(scheme))
     ax.plot([], [], color=style.BLACK, linewidth=1, label="predicted")
     for m, start in enumerate(starts):
         ax.plot([], [], style.marker(m), color=style.BLACK, markersize=4, label=f"measured, from {start}")
@@ -68,9 +69,11 @@ def _wide(values: list[float]) -> bool:
     return min(values) > 0 and max(values) > 30 * min(values)
 
 
-def _series(ax: Axes, x: Sequence[float], rows: list[RateRow], name: str, color: str, marker: str) -> None:
+def _series(
+    ax: Axes, x: Sequence[float], rows: list[RateRow], name: str, color: str, marker: str, dashes: str
+) -> None:
     own = [getattr(row.rates, name) for row in rows]
     value, stderr, predicted = np.reshape([(r.value, r.stderr, r.predicted) for r in own], (-1, 3)).T
     alone = len(set(x)) == 1
-    ax.plot(x, predicted, "_" if alone else "-", color=color, linewidth=1, markersize=14)
+    ax.plot(x, predicted, "_" if alone else dashes, color=color, linewidth=1, markersize=14)
     ax.errorbar(x, value, stderr, fmt=marker, color=color, markersize=4, linewidth=1, capsize=2)

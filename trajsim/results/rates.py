@@ -101,7 +101,7 @@ def measure(
         rate(scheme.R, curves.R),
         rate(scheme.R1(spec.initial, spec.stage), lambda: curves.R1(timing or tally, late_cycle)),
         rate(scheme.mean_rate, lambda: curves.mean_rate(-log_predicted - scheme.mean_rate * spec.grid)),
-        rate(scheme.typical_rate, curves.typical_rate),
+        rate(scheme.typical_rate, lambda: curves.typical_rate(late_cycle)),
     )
 
 
@@ -183,14 +183,20 @@ class _Curves:
             )
         return self._per_time(decay, duration, timing)
 
-    def typical_rate(self) -> tuple[float, float]:
+    def typical_rate(self, late_cycle: float) -> tuple[float, float]:
         if not np.isfinite(self.mean_log).all():
             raise _Unavailable("some trajectories are exactly on target, so the mean logarithm is infinite")
         slope, drift = self._late_slope(-self.mean_log, self.time)
         # Over a short run the slope changes little, however far it is from its late-time value.
         half = self._window(len(self.axis), 3)[1]
+        cycles = self.tally.plain_sizes.sum() * (self.time[-1, 0] - self.time[half, 0]) / late_cycle
         fallen = min(-self.mean_log[half, 0], slope[0] * self.time[half, 0])
-        return self._settled(*jackknife(slope, self.tally.plain_sizes), drift if fallen > _FALL else math.inf)
+        # The mean infidelity is about the share of trajectories that have yet to converge.
+        drift = max(drift, abs(slope[0]) * math.exp(self.log_mean[half, 0])) if fallen > _FALL else math.inf
+        rate = self._settled(*jackknife(slope, self.tally.plain_sizes), drift)
+        if cycles < _LONG_CYCLES:
+            raise _Unavailable("too few cycles end in the second half of the run; use more trajectories")
+        return rate
 
     def mean_rate(self, transient: np.ndarray) -> tuple[float, float]:
         """A slow mode can hide from every sample, so the exact curve's `transient` gives the drift."""

@@ -175,7 +175,7 @@ class Run(Tabular):
         if self.partial:
             done = f"{self.trajectories:,} of {self._spec.trajectories:,}"
             caveats.append(f"This run is partial: {done} trajectories (stopped by: {self.stop_reason}).")
-        return judge(self._spec, self._summary, self.trajectories, self._machine.closed, caveats)
+        return judge(self._spec, self._machine, self._summary, self.trajectories, caveats)
 
     def rates(self) -> Rates:
         """Measure C, R, R1, mean_rate and typical_rate, as far as this run can give them."""

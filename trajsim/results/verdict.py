@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from trajsim.physics.machine import Machine
 from trajsim.results.estimates import Estimate
 from trajsim.results.point_table import point_table
+from trajsim.results.resolution import PLAIN_SAMPLES, log_rounding, resolvable
 from trajsim.results.summary import Summary
 from trajsim.sampling.spec import Spec
 from trajsim.tables import Table, Tabular, plain
@@ -16,11 +18,8 @@ from trajsim.tables import Table, Tabular, plain
 _FALSE_ALARM = 1e-3  # for a whole run, shared equally among its points
 _FAR_ABOVE = 1e-4  # likewise, for a mean that is orders of magnitude too large
 _UNSEEN = 12  # an event that is expected this often stays away with probability 6e-6
-_PLAIN_SAMPLES = 200  # effective trajectories that resolve a point
-_GROUP_SAMPLES = 12  # effective groups of populations, of 32
-_SPREAD = 2.5  # the most relative variance that a population may have gathered
-_RELATIVE_ROUNDING = 1e-9
-_ABSOLUTE_ROUNDING = 1e-14  # of the prediction, where it is not held as a logarithm
+_BLUR = 0.01  # the most relative rounding with which a point can pass
+_ZERO = -1e300  # as a logarithm
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,38 +51,26 @@ class Verdict(Tabular):
         return replace(table, notes=[*table.notes, *self.message.splitlines()])
 
 
-def well_sampled(summary: Summary, splitting: bool) -> np.ndarray:
-    """The points whose mean rests on enough samples for its error bar to hold. Needs no prediction."""
-    if splitting:
-        return (summary.effective_samples >= _GROUP_SAMPLES) & (summary.spread <= _SPREAD)
-    return summary.effective_samples >= _PLAIN_SAMPLES
-
-
-def judge(spec: Spec, summary: Summary, trajectories: int, closed: bool, caveats: list[str]) -> Verdict:
-    """`closed` says that the prediction has full relative precision."""
+def judge(spec: Spec, machine: Machine, summary: Summary, trajectories: int, caveats: list[str]) -> Verdict:
     measured, predicted = summary.log_infidelity, summary.log_predicted
+    sampled = resolvable(spec, machine, summary, trajectories)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         # Everything below is in units of the larger of the two means.
-        unit = np.maximum(np.maximum(measured, predicted), -1e300)
-        mean = np.exp(measured - unit)
-        difference, stderr = mean - np.exp(predicted - unit), mean * summary.relative_stderr
-        rounding = _RELATIVE_ROUNDING + (0 if closed else _ABSOLUTE_ROUNDING * np.exp(-unit))
+        unit = np.maximum(np.maximum(measured, predicted), _ZERO)
+        mean, expected = np.exp(measured - unit), np.exp(predicted - unit)
+        difference, stderr = mean - expected, mean * summary.relative_stderr
+        rounding = np.where(unit > _ZERO, np.exp(log_rounding(spec, machine, unit) - unit), 0)
         allowed = _threshold(len(unit), spec.splitting) * stderr + rounding
         # Trajectories that were not drawn can raise the mean by much, but lower it only by their share.
-        unseen = _UNSEEN * np.where(
-            difference < 0, np.exp(summary.log_unseen - unit), 1 / max(trajectories, 1)
-        )
+        share = np.where(difference < 0, np.exp(summary.log_unseen - unit), 1 / max(trajectories, 1))
         deviation = np.where(abs(difference) <= rounding, 0.0, difference / stderr)
-
-        # A variable between 0 and 1 has no more variance than mean, so a large mean needs no other test.
-        sampled = well_sampled(summary, spec.splitting) | (trajectories * np.exp(predicted) >= _PLAIN_SAMPLES)
-    # A start on target has no tail to miss.
-    sampled |= closed & np.isneginf(predicted) & (trajectories > 1)
-    failed = sampled & (abs(difference) > allowed + unseen)
+    failed = sampled & (abs(difference) > allowed + _UNSEEN * share)
     # Markov's inequality: however heavy its tail, a mean is rarely many times its expectation.
-    ceiling = predicted if closed else np.fmax(predicted, np.log(_ABSOLUTE_ROUNDING))
-    failed |= measured > ceiling + np.log(len(unit) / _FAR_ABOVE)
-    resolved = failed | (sampled & (abs(difference) <= allowed))
+    failed |= mean * _FAR_ABOVE / len(unit) > expected + rounding * (not machine.closed)
+    blurred = rounding > _BLUR
+    resolved = failed | (sampled & ~blurred & (abs(difference) <= allowed))
+    if blurred.any():
+        caveats = [*caveats, f"At {blurred.sum()} point(s), the prediction is lost in its own rounding."]
 
     later = resolved & (spec.grid > 0)
     status = "fail" if failed.any() else "pass" if later.any() else "unresolved"
@@ -95,7 +82,7 @@ def judge(spec: Spec, summary: Summary, trajectories: int, closed: bool, caveats
 def _threshold(points: int, splitting: bool) -> float:
     """In standard errors. Those of splitting come from 32 groups, so they follow Student's t."""
     z = NormalDist().inv_cdf(1 - _FALSE_ALARM / (2 * points))
-    freedom = 20 if splitting else _PLAIN_SAMPLES
+    freedom = 20 if splitting else PLAIN_SAMPLES
     return z + (z**3 + z) / (4 * freedom) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * freedom**2)
 
 
@@ -118,5 +105,7 @@ def _message(spec: Spec, status: str, resolved: np.ndarray, failed: np.ndarray, 
         return f"UNRESOLVED: no point after the start has enough samples; {remedy}."
     message = f"PASS: all {resolved.sum()} resolved points agree, down to {_place(spec, depth)}."
     if not resolved.all():
-        message += f"\n{(~resolved).sum()} points rest on trajectories too rare to sample; {remedy}."
+        message += (
+            f"\nAt {(~resolved).sum()} more, the mean rests on trajectories too rare to sample; {remedy}."
+        )
     return message

@@ -58,10 +58,21 @@ def pack(
     with np.errstate(divide="ignore"):
         job["logs"] = np.log(abs(kets @ machine.misses[stage]) ** 2)
     job["kets"], job["odds"], job["uniform"] = kets.ravel(), initial.weights[0], initial.uniform
+    job["split_odds"], job["split_logs"] = _favouring(initial, job["logs"][0])
     job["stage"], job["seed"], job["timed"], job["end"] = stage, seed, timed, points[-1] if timed else 1e300
-    job["lockstep"], job["paired"] = machine.detected.all() and not timed, width == 1
+    all_seen = machine.detected.all()
+    job["lockstep"], job["paired"] = all_seen and not timed, all_seen and width == 1
     job["closed"] = machine.closed
     return Tables(stages, channels.ravel(), job, np.array(points, float))
+
+
+def _favouring(initial: Initial, logs: np.ndarray) -> tuple[float, np.ndarray]:
+    """For splitting: the odds of the first ket if half the draws go by infidelity, and the log weights."""
+    if len(initial.kets) == 1 or initial.uniform or np.isneginf(logs).all():
+        return initial.weights[0], np.zeros(2)
+    shares = initial.weights * np.exp(logs - logs.max())
+    odds = (initial.weights + shares / shares.sum()) / 2
+    return odds[0], np.log(initial.weights / odds)
 
 
 def _form(matrix: np.ndarray) -> list[float]:
@@ -99,6 +110,7 @@ def _flow_constants(generator: np.ndarray) -> dict[str, Any]:
         "slack": 2 * math.log1p(2 * abs(coupling)) + 1e-9 if slow > 0 else 2 * _DEEPEST,
         "settled": settled,
         "hurry": max(math.log10(both / own), 1.0) if own > 0 else 1.0,
+        "linger": 1.0 if stable or slow == 0 else min(own / other, 8.0),
         "stable": stable,
     }
 

@@ -23,6 +23,8 @@ def as_path(value: Any, name: str) -> Path:
     text = os.fspath(value) if isinstance(value, str | os.PathLike) else None
     if not isinstance(text, str) or not text or "\0" in text:
         raise InputError(f"{name} must be the path of a file, such as 'runs/half.h5', but got {value!r}")
+    if name == "out" and text.endswith(("/", os.sep)):
+        raise InputError(f"out must name a file, such as {text}run.h5, but {text!r} is a folder")
     return Path(os.path.realpath(os.path.expanduser(text)))
 
 

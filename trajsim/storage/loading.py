@@ -1,12 +1,13 @@
 """`load`: the run at a path, finished or not."""
 
 import os
+from pathlib import Path
 
 from trajsim.errors import InputError
 from trajsim.results.run import Run
 from trajsim.storage.atomic import as_path
 from trajsim.storage.columns import identity
-from trajsim.storage.places import checkpoint_file, occupied
+from trajsim.storage.places import checkpoint_file, occupied, work_folder
 from trajsim.storage.result_file import read_result
 
 
@@ -17,6 +18,12 @@ def load(path: str | os.PathLike[str]) -> Run:
     beyond a few megabytes are read only as they are asked for. No file stays open, and no lock is taken.
     """
     target = as_path(path, "path")
+    for folder in (target, target.parent):  # the work folder, or its checkpoint, names the unfinished run
+        owner = folder.parent / folder.stem
+        if folder.suffix and work_folder(owner) == folder and target in (folder, checkpoint_file(owner)):
+            unfinished = read_result(checkpoint_file(owner), owner)
+            if unfinished:
+                return unfinished.run
     # In this order, because a run that ends writes its file first and removes its checkpoint afterwards.
     checkpoint, result = read_result(checkpoint_file(target), target), None
     if checkpoint is None or occupied(target):
@@ -26,6 +33,13 @@ def load(path: str | os.PathLike[str]) -> Run:
     if result is None:
         raise InputError(f"{os.fspath(path)} does not exist. Give the path of a result, such as runs/half.h5")
     return result.run
+
+
+def other_unfinished(path: str | os.PathLike[str], run: Run) -> Path | None:
+    """The work folder of `path`, if it holds a run that is to replace `run`."""
+    target = as_path(path, "path")
+    waiting = read_result(checkpoint_file(target), target)
+    return work_folder(target) if waiting and identity(waiting.run._spec) != identity(run._spec) else None
 
 
 def _continues(later: Run, earlier: Run) -> bool:
