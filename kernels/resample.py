@@ -30,7 +30,9 @@ _OWN_DRAWS = 2.0**51  # the draws of a population are numbered from here, beyond
 
 # Slot j takes η = frac(j·stride + u) for its next wait. That is uniform for each slot, so nothing is
 # biased, and it spreads evenly over the adjacent copies of one parent. The stride changes from point to
-# point so that successive waits do not line up.
+# point so that successive waits do not line up. A small population draws independently instead: there the
+# even spread would leave an error that comes from a few rare waits, and which no error bar can show.
+_FEWEST_SPREAD = 2048
 _STRIDES = np.array([math.sqrt(n) % 1 for n in (2, 3, 7, 13, 19, 21, 22, 29, 31, 43, 46, 53, 58, 61, 67, 76)])
 
 
@@ -113,9 +115,12 @@ def resample(tables: Any, picked: Array, count: int, point: int, stages: Any, jo
         store(new, tile + at.DRAWS, load(lanes, tile + at.DRAWS))
         store(new, tile + at.INDEX, load(lanes, tile + at.INDEX))
         log_weight = gather(now, at.LOG_WEIGHT, picked, first)
-        turns = (lane_numbers() + first) * stride
-        turns = turns - nearest_integer(turns) + v
-        uniform = minimum(maximum(0.5 + (turns - nearest_integer(turns)), 1 - _ALMOST_ONE), _ALMOST_ONE)
+        if count < _FEWEST_SPREAD:
+            uniform = uniforms(job.seed, load(lanes, tile + at.INDEX), splat(_OWN_DRAWS + point))[1]
+        else:
+            turns = (lane_numbers() + first) * stride
+            turns = turns - nearest_integer(turns) + v
+            uniform = minimum(maximum(0.5 + (turns - nearest_integer(turns)), 1 - _ALMOST_ONE), _ALMOST_ONE)
         stage, log_miss = load(new, tile + at.STAGE), load(new, tile + at.LOG)
         eta, correction = _tilted(uniform, stage, log_miss, stages, job.timed)
         store(new, tile + at.LOG_WEIGHT, log_weight + correction)
