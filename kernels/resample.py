@@ -30,8 +30,8 @@ _OWN_DRAWS = 2.0**51  # the draws of a population are numbered from here, beyond
 
 # Slot j takes η = frac(j·stride + u) for its next wait. That is uniform for each slot, so nothing is
 # biased, and it spreads evenly over the adjacent copies of one parent. The stride changes from point to
-# point so that successive waits do not line up. A small population draws independently instead: there the
-# even spread would leave an error that comes from a few rare waits, and which no error bar can show.
+# point so that successive waits do not line up. A small population, or one in an unstable stage, draws
+# independently: there the even spread would leave an error from a few rare waits, which no bar can show.
 _FEWEST_SPREAD = 2048
 _STRIDES = np.array([math.sqrt(n) % 1 for n in (2, 3, 7, 13, 19, 21, 22, 29, 31, 43, 46, 53, 58, 61, 67, 76)])
 
@@ -106,6 +106,7 @@ def resample(tables: Any, picked: Array, count: int, point: int, stages: Any, jo
     u, v = uniforms(job.seed, splat(lanes[at.INDEX]), splat(_OWN_DRAWS + point))
     _shares(now, lanes, count, job.closed)
     _parents(now, count, largest(u), picked)
+    independent = count < _FEWEST_SPREAD or (job.lockstep and not stages[int(now[at.STAGE])].stable)
     stride = _STRIDES[point % len(_STRIDES)]
     for first in range(0, count, WIDTH):
         tile = first // WIDTH * TILE
@@ -115,7 +116,7 @@ def resample(tables: Any, picked: Array, count: int, point: int, stages: Any, jo
         store(new, tile + at.DRAWS, load(lanes, tile + at.DRAWS))
         store(new, tile + at.INDEX, load(lanes, tile + at.INDEX))
         log_weight = gather(now, at.LOG_WEIGHT, picked, first)
-        if count < _FEWEST_SPREAD:
+        if independent:
             uniform = uniforms(job.seed, load(lanes, tile + at.INDEX), splat(_OWN_DRAWS + point))[1]
         else:
             turns = (lane_numbers() + first) * stride

@@ -47,7 +47,10 @@ def test_a_slightly_wrong_prediction_fails(estimator, error):
 @pytest.mark.parametrize("clock", calibrate.CLOCKS)
 def test_calibration(clock, estimator):
     settings = {"trajectories": 2000, "estimator": estimator, **calibrate.CLOCKS[clock]}
-    counts = [calibrate.count(scheme(name), range(70), **settings) for name in NAMES]
+    counts = [
+        calibrate.count(scheme(name), range(100 * n, 100 * n + 100), **settings)
+        for n, name in enumerate(NAMES)
+    ]
     total = calibrate.Counts(*np.sum(counts, axis=0))
     assert total.failed <= calibrate.MOST_FAILURES * total.runs
     assert total.resolved > total.runs / 2

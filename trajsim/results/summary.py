@@ -43,6 +43,8 @@ def summarise(
     with np.errstate(divide="ignore", invalid="ignore"):
         if spec.splitting:
             mean, stderr = jackknife(leave_one_out(groups, tally.sizes), tally.sizes)
+            # Groups that differ by as much as their mean are skewed, and their scatter tends to be too small.
+            stderr = stderr * (1 + np.nan_to_num(stderr / mean) ** 2 * at.GROUPS / 8)
             # The means of populations with a few dozen members are skewed, however alike they look.
             effective = np.minimum(total**2 / (groups**2).sum(axis=1), count / at.GROUPS / 5)
         else:
