@@ -32,6 +32,9 @@ class RateRow:
     seed: int
     rates: Rates
 
+    def _name(self) -> str:
+        return self.scheme if self.branch == self.scheme else f"{self.scheme} (branch {self.branch})"
+
     def to_dict(self) -> dict[str, Any]:
         """Flat, with the columns C, C_stderr, C_predicted, C_reason, R, ..."""
         flat = {name: value for name, value in vars(self).items() if name != "rates"}
@@ -51,7 +54,7 @@ class RateSweep(Tabular):
 
     def _table(self) -> Table:
         lines = [
-            ["-" if row.epsilon is None else f"{row.epsilon:g}", row.scheme, row.initial, *cells]
+            ["-" if row.epsilon is None else f"{row.epsilon:g}", row._name(), row.initial, *cells]
             for row in self.rows
             for cells in row.rates._table().rows
         ]

@@ -106,6 +106,6 @@ def _message(spec: Spec, status: str, resolved: np.ndarray, failed: np.ndarray, 
     message = f"PASS: all {resolved.sum()} resolved points agree, down to {_place(spec, depth)}."
     if not resolved.all():
         message += (
-            f"\nAt {(~resolved).sum()} more, the mean rests on trajectories too rare to sample; {remedy}."
+            f"\n{(~resolved).sum()} unresolved: the mean rests on trajectories too rare to sample; {remedy}."
         )
     return message
