@@ -20,8 +20,8 @@ if TYPE_CHECKING:
     from trajsim.physics.scheme import Scheme
     from trajsim.physics.sweep import sweep_schemes
     from trajsim.rate_sweep import sweep_rates
+    from trajsim.results.replay import replay
     from trajsim.results.run import Run
-    from trajsim.results.trajectory import replay
     from trajsim.simulation import simulate
     from trajsim.storage.loading import load
     from trajsim.storage.merging import merge
@@ -39,7 +39,7 @@ _HOMES = {
     "rank_schemes": "physics.floor",
     "realisability": "physics.realisability",
     "sweep_schemes": "physics.sweep",
-    "replay": "results.trajectory",
+    "replay": "results.replay",
     "resonance_fluorescence": "physics.qubit",
     "simulate": "simulation",
     "sweep_rates": "rate_sweep",

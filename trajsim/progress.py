@@ -4,7 +4,7 @@ import sys
 import time
 from typing import Any
 
-from trajsim.sampling.spec import as_flag
+from trajsim.sampling.arguments import as_flag
 
 _MOMENT = 0.5  # seconds
 

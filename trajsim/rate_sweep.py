@@ -16,7 +16,7 @@ from trajsim.physics.scheme import Scheme
 from trajsim.physics.states import Initial, as_initial
 from trajsim.physics.sweep import branch_names
 from trajsim.results.rates import Rates
-from trajsim.sampling.spec import make_spec
+from trajsim.sampling.arguments import make_spec
 from trajsim.simulation import simulate
 from trajsim.tables import Table, Tabular, plain
 

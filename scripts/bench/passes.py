@@ -20,9 +20,9 @@ from trajsim.kernels.step import add_events
 from trajsim.kernels.vectors import call
 from trajsim.kernels.vmath import log
 from trajsim.kernels.waiting import solve
+from trajsim.sampling.arguments import make_spec
 from trajsim.sampling.launch import new_sums
 from trajsim.sampling.plan import make_plan
-from trajsim.sampling.spec import make_spec
 
 BLOCK, COUNT = 256, 2**18
 PASSES = ("draw", "solve", "jump", "statistics")

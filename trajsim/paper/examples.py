@@ -8,7 +8,8 @@ from trajsim.paper.branches import schemes_at
 from trajsim.paper.ensembles import Rows
 from trajsim.plots import style
 from trajsim.plots.files import legend_below
-from trajsim.results.trajectory import Trajectory, replay
+from trajsim.results.replay import replay
+from trajsim.results.trajectory import Trajectory
 
 # The paper gives the first three waits of the typical trajectory and none of the atypical one.
 # The last wait of each only carries the curve beyond the picture.

@@ -21,7 +21,7 @@ from trajsim.paper.monte_carlo import DRIVES, Point, measure
 from trajsim.paper.report import Claim, Report
 from trajsim.physics.sweep import Sweep
 from trajsim.plots.files import figure_file
-from trajsim.sampling.spec import as_count
+from trajsim.sampling.arguments import as_count
 from trajsim.storage.atomic import as_path, prepare_place, write_atomically, writing
 from trajsim.tables import plain
 

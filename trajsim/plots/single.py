@@ -14,7 +14,7 @@ from trajsim.plots import style
 from trajsim.plots.logaxis import LogAxis
 from trajsim.results.run import Run
 from trajsim.results.trajectory import Trajectory
-from trajsim.sampling.spec import as_count
+from trajsim.sampling.arguments import as_count
 
 _DEFAULT_COUNT = 4
 _DEFAULT_EVENTS = 100

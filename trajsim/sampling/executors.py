@@ -18,9 +18,9 @@ from trajsim import limits
 from trajsim._version import __version__
 from trajsim.errors import InputError
 from trajsim.physics.arrays import shown
+from trajsim.sampling.arguments import as_count
 from trajsim.sampling.launch import Stopped
 from trajsim.sampling.plan import Plan
-from trajsim.sampling.spec import as_count
 from trajsim.sampling.tally import tally_trajectories
 from trajsim.sampling.tasks import Piece, Task, perform, perform_remotely, tally_bytes, tasks, work
 

@@ -8,7 +8,8 @@ from trajsim.errors import InputError
 from trajsim.physics.arrays import shown
 from trajsim.results.run import Run
 from trajsim.results.summary import predict, summarise
-from trajsim.sampling.spec import Part, as_flag
+from trajsim.sampling.arguments import as_flag
+from trajsim.sampling.spec import Part
 from trajsim.storage import columns, places
 from trajsim.storage.atomic import as_path
 from trajsim.storage.capacity import check_disk
