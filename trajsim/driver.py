@@ -11,7 +11,7 @@ import numpy as np
 from trajsim.errors import InputError
 from trajsim.physics.arrays import as_real
 from trajsim.progress import Progress
-from trajsim.results.resolution import well_sampled
+from trajsim.results.resolution import ABSOLUTE_ROUNDING, well_sampled
 from trajsim.results.run import Run
 from trajsim.results.summary import Summary, predict, summarise
 from trajsim.sampling.executors import Workers, pieces
@@ -22,8 +22,6 @@ from trajsim.sampling.tasks import Fold
 from trajsim.storage.columns import size_of
 from trajsim.storage.output import InMemory, OnDisk
 from trajsim.storage.result_file import Saved
-
-_ROUNDING = math.log(1e-14)  # of a prediction that is not held as a logarithm
 
 
 @dataclass(frozen=True)
@@ -36,7 +34,7 @@ class Stopping:
     def reached(self, summary: Summary, splitting: bool, closed: bool) -> bool:
         if self.target_error is None:
             return False
-        zero = -np.inf if closed else _ROUNDING
+        zero = -np.inf if closed else math.log(ABSOLUTE_ROUNDING)
         on_target = np.isneginf(summary.log_infidelity) & (summary.log_predicted <= zero)
         precise = (summary.relative_stderr <= self.target_error) & well_sampled(summary, splitting)
         return bool((on_target | precise).all())

@@ -6,7 +6,6 @@ import io
 import json
 import math
 import os
-import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -18,7 +17,8 @@ from trajsim.errors import InputError
 from trajsim.rate_sweep import RateRow, RateSweep
 from trajsim.results.rates import NAMES, Rate, Rates
 from trajsim.storage import hdf5
-from trajsim.storage.atomic import as_path, prepare_place, write_atomically, writing
+from trajsim.storage.atomic import as_path, check_writable, prepare_place, write_atomically
+from trajsim.tables import as_csv
 
 HDF5_SUFFIXES = (".h5", ".hdf5")
 _TEXT_SUFFIXES = (".csv", ".json")
@@ -33,8 +33,7 @@ def check_destination(path: Pathlike, overwrite: bool) -> None:
     prepare_place(target)
     if target.exists() and not overwrite:
         raise InputError(f"{path} already exists. Choose another name, or replace it with --overwrite")
-    with writing(target):
-        tempfile.TemporaryFile(dir=target.parent).close()
+    check_writable(target.parent, target)
 
 
 def write_rates(sweep: RateSweep, path: Pathlike) -> None:
@@ -86,11 +85,7 @@ def _as_json(sweep: RateSweep) -> bytes:
 
 
 def _as_csv(sweep: RateSweep) -> bytes:
-    rows, text = sweep.to_dict()["rows"], io.StringIO()
-    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(rows)
-    return text.getvalue().encode()
+    return as_csv(sweep.to_dict()["rows"])
 
 
 def _as_hdf5(sweep: RateSweep) -> bytes:

@@ -1,6 +1,8 @@
 """One table layout, shown as text in a terminal and as HTML in Jupyter."""
 
+import csv
 import html
+import io
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -69,3 +71,12 @@ def plain(value: Any) -> Any:
     if isinstance(value, float) and not math.isfinite(value):
         return None
     return value
+
+
+def as_csv(rows: Sequence[dict[str, Any]]) -> bytes:
+    """A column for each name, in the order of first use. What a row lacks, or holds as NaN, stays empty."""
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list({name: None for row in rows for name in row}), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(map(plain, rows))
+    return text.getvalue().encode()

@@ -15,7 +15,7 @@ from trajsim.physics.arrays import PAULI, SIGMA
 from trajsim.physics.find import find_schemes
 from trajsim.physics.monitor import Monitor
 from trajsim.physics.qubit import Qubit, resonance_fluorescence
-from trajsim.physics.states import as_initial, bloch_to_ket, frame, ket_to_bloch
+from trajsim.physics.states import as_initial, bloch_to_ket, density, frame, ket_to_bloch
 
 ATOM = resonance_fluorescence(0.1)
 ZERO = np.zeros((2, 2))
@@ -120,7 +120,7 @@ def test_degenerate_models_can_be_monitored_but_have_no_schemes(qubit, message, 
 )
 def test_initial_states(value, bloch):
     start = as_initial(value, ATOM)
-    np.testing.assert_allclose(bloch_of(start.rho), bloch, atol=1e-15)
+    np.testing.assert_allclose(bloch_of(density(start.kets, start.weights)), bloch, atol=1e-15)
     assert len(start.kets) == (1 if np.linalg.norm(bloch) == 1 else 2)
     assert start.uniform == (start.label == "random")
     again = serial.initial_from_dict(json.loads(json.dumps(serial.initial_to_dict(start))))
@@ -159,7 +159,8 @@ def test_kets_and_bloch_vectors_keep_small_components():
 def test_every_stage_of_a_monitor_unravels_the_same_master_equation():
     qubit = random_qubit(5, channels=2)
     monitor = Monitor(qubit, [[0.3 + 1j, -2], [0, 0.5j]])
-    rho = as_initial([0.1, 0.5, -0.3], qubit).rho
+    start = as_initial([0.1, 0.5, -0.3], qubit)
+    rho = density(start.kets, start.weights)
     for G, J in zip(monitor.generators, monitor.jump_operators, strict=True):
         change = -G @ rho - rho @ G.conj().T + (J @ rho @ J.conj().mT).sum(axis=0)
         np.testing.assert_allclose(bloch_of(change), qubit.A @ bloch_of(rho) + qubit.b, atol=1e-14)

@@ -13,7 +13,7 @@ from trajsim.errors import InputError
 from trajsim.physics.find import find_schemes
 from trajsim.physics.qubit import resonance_fluorescence
 from trajsim.physics.scheme import Scheme
-from trajsim.physics.states import as_initial
+from trajsim.physics.states import as_initial, density
 
 # mu_0, entropy, C, R, R1, mean_rate, typical_rate at eps = 0.1.
 TWO_STATES = {
@@ -112,8 +112,9 @@ def test_figures_of_random_qubits(qubit, states):
         assert 0 < s.C < 1
 
         start = as_initial([0.3, 0.2, 0.6], qubit)
-        duration, after = first_cycle(s, start.rho, stage=1)
-        before, later = (1 - (s.states[1].conj() @ rho @ s.states[1]).real for rho in (start.rho, after))
+        first = density(start.kets, start.weights)
+        duration, after = first_cycle(s, first, stage=1)
+        before, later = (1 - (s.states[1].conj() @ rho @ s.states[1]).real for rho in (first, after))
         np.testing.assert_allclose(later, s.C * before, rtol=1e-6, atol=1e-10)
         np.testing.assert_allclose(s.R1(start, stage=1), -np.log(s.C) / duration, rtol=1e-6)
         np.testing.assert_allclose(s.R1(s.states[0]), s.R, rtol=1e-6)

@@ -3,44 +3,41 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from reference import scheme
 
 import trajsim as ts
 
 
-def _scheme(name, **model):
-    return ts.find_schemes(ts.resonance_fluorescence(0.1, **model))[name]
-
-
-def _simulate(scheme, **settings):
-    return ts.simulate(scheme, **{"trajectories": 5000, "seed": 1, "keep": 200} | settings)
+def _simulate(monitor, **settings):
+    return ts.simulate(monitor, **{"trajectories": 5000, "seed": 1, "keep": 200} | settings)
 
 
 def _failing():
-    run = _simulate(_scheme("half"), cycles=3, estimator="splitting")
+    run = _simulate(scheme("half"), cycles=3, estimator="splitting")
     wrong = run.log_predicted + np.array([0, 0, 0.3, 0, 9, 0, 0])
     return replace(run, _summary=replace(run._summary, log_predicted=wrong))
 
 
 def _partial():
-    run = _simulate(_scheme("half"), cycles=2)
+    run = _simulate(scheme("half"), cycles=2)
     return replace(run, _spec=replace(run._spec, trajectories=10**6), stop_reason="timeout")
 
 
 _TWO_CHANNELS = ts.Qubit([[0, 0.3], [0.3, 0.2]], [[[0, 1], [0, 0]], [[0.2, 0], [0, -0.2]]])
 _FLAWS = ts.Imperfections(efficiency=0.7, dark_rate=0.01, dephasing=0.02, phase_error=0.01)
 _CASES = {
-    "plain": lambda: _simulate(_scheme("half"), cycles=6),
-    "nu-": lambda: _simulate(_scheme("nu-"), cycles=5, keep=0),
-    "deep": lambda: _simulate(_scheme("half"), cycles=250, estimator="splitting", keep=0),
+    "plain": lambda: _simulate(scheme("half"), cycles=6),
+    "nu-": lambda: _simulate(scheme("nu-"), cycles=5, keep=0),
+    "deep": lambda: _simulate(scheme("half"), cycles=250, estimator="splitting", keep=0),
     "fast decay": lambda: _simulate(
-        _scheme("half", gamma=1e9), times=np.linspace(0, 1e-8, 2001), observables=["sz", "sigma"]
+        scheme("half", gamma=1e9), times=np.linspace(0, 1e-8, 2001), observables=["sz", "sigma"]
     ),
     "failing": _failing,
     "partial": _partial,
-    "on target": lambda: _simulate(_scheme("half"), cycles=2, initial=_scheme("half").states[0]),
-    "one point": lambda: _simulate(_scheme("half"), times=[0.0], trajectories=1),
+    "on target": lambda: _simulate(scheme("half"), cycles=2, initial=scheme("half").states[0]),
+    "one point": lambda: _simulate(scheme("half"), times=[0.0], trajectories=1),
     "imperfect": lambda: _simulate(
-        _scheme("half"), times=np.linspace(0, 40, 11), initial=_scheme("half").states[0], imperfections=_FLAWS
+        scheme("half"), times=np.linspace(0, 40, 11), initial=scheme("half").states[0], imperfections=_FLAWS
     ),
     "direct": lambda: _simulate(ts.Monitor(ts.resonance_fluorescence(3)), times=np.linspace(0, 8, 41)),
     "dark": lambda: _simulate(ts.Monitor(ts.resonance_fluorescence(0)), times=[0, 1e6], initial="ground"),

@@ -20,7 +20,7 @@ _BAD_INPUT, _BUG, _INTERRUPTED = 2, 70, 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns 0 when done, 1 if the check failed, 2 for bad input and 130 if interrupted."""
+    """Returns 0 when done, 1 if the check failed, 2 for bad input, 70 for a bug and 130 if interrupted."""
     if argv is None:  # the process is ours, so skip the last collection, which is a tenth of a short run
         atexit.register(gc.freeze)
     with streams.prepared(), _sigterm_as_ctrl_c():

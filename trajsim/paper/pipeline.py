@@ -1,10 +1,7 @@
 """`reproduce`: compute, draw and write everything, in order."""
 
-import csv
-import io
 import json
 import os
-import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,7 +10,6 @@ from typing import NamedTuple
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
-from trajsim import limits
 from trajsim.paper import convergence, ensembles, examples, stability, three_state_claims, two_state_claims
 from trajsim.paper.branches import smooth_sweep, stability_threshold
 from trajsim.paper.ensembles import Rows
@@ -21,9 +17,9 @@ from trajsim.paper.monte_carlo import DRIVES, Point, measure
 from trajsim.paper.report import Claim, Report
 from trajsim.physics.sweep import Sweep
 from trajsim.plots.files import figure_file
-from trajsim.sampling.arguments import as_count
-from trajsim.storage.atomic import as_path, prepare_place, write_atomically, writing
-from trajsim.tables import plain
+from trajsim.sampling.arguments import as_seed, as_threads
+from trajsim.storage.atomic import as_path, check_writable, prepare_place, write_atomically
+from trajsim.tables import as_csv
 
 
 class Results(NamedTuple):
@@ -63,8 +59,7 @@ def reproduce(
     Files of the same names are replaced. `seed` fixes the Monte Carlo points, whatever the number of
     `threads`. By default, progress is shown only on a terminal.
     """
-    seed = as_count(seed, "seed", 0, 2**64 - 1)
-    threads = None if threads is None else as_count(threads, "threads", 1, limits.THREADS)
+    seed, threads = as_seed(seed), as_threads(threads)
     place = _writable(folder)
     count = 3 + len(DRIVES) + len(FIGURES)
     with tqdm(total=count, unit="step", disable=None if progress is None else not progress) as bar:
@@ -80,14 +75,14 @@ def reproduce(
                 _step(bar, name),
                 figure_file((5.6, 4.0), place / f"{name}.pdf", place / f"{name}.png") as figure,
             ):
-                _write_csv(place / f"{name}.csv", draw(figure, known))
+                write_atomically(place / f"{name}.csv", as_csv(draw(figure, known)))
         with _step(bar, "report"):
             drawn = [point.rate for point in known.points if not point.left_out]
             deviations = [(rate.value - rate.predicted) / rate.stderr for rate in drawn]
             report = Report(
                 list(_claims(known)), deviations, len(known.points) - len(drawn), seed, place, _FILES
             )
-            _write_csv(place / "table1.csv", three_state_claims.table())
+            write_atomically(place / "table1.csv", as_csv(three_state_claims.table()))
             write_atomically(place / "report.txt", f"{report}\n".encode(errors="backslashreplace"))
             write_atomically(place / "report.json", json.dumps(report.to_dict(), indent=1).encode())
     return report
@@ -104,8 +99,8 @@ def _writable(folder: str | os.PathLike[str]) -> Path:
     place = as_path(folder, "folder")
     for name in _FILES:
         prepare_place(place / name)
-    with writing(place), tempfile.TemporaryFile(dir=place):
-        return place
+    check_writable(place, place)
+    return place
 
 
 def _claims(known: Results) -> Iterator[Claim]:
@@ -117,11 +112,3 @@ def _claims(known: Results) -> Iterator[Claim]:
     yield from three_state_claims.table_entries()
     yield from three_state_claims.stability(known.two, known.three)
     yield from three_state_claims.appendix()
-
-
-def _write_csv(path: Path, rows: Rows) -> None:
-    text = io.StringIO()
-    writer = csv.DictWriter(text, list({name: None for row in rows for name in row}), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(plain(rows))
-    write_atomically(path, text.getvalue().encode())

@@ -1,13 +1,13 @@
 """What a real apparatus adds to an ideal monitor."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from trajsim.errors import InputError
-from trajsim.physics.arrays import as_operators, as_real
+from trajsim.physics.arrays import RATE_LIMIT, as_operators, as_real
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,8 +41,8 @@ class Imperfections:
 
     def _settings(self) -> dict[str, Any]:
         """The settings that differ from an ideal apparatus."""
-        changed = {f.name: getattr(self, f.name) for f in fields(self) if f.name in _RANGES}
-        changed = {name: value for name, value in changed.items() if value != getattr(Imperfections, name)}
+        given = {name: getattr(self, name) for name in _RANGES}
+        changed = {name: value for name, value in given.items() if value != getattr(Imperfections, name)}
         return changed | ({"unmonitored": self.unmonitored} if np.size(self.unmonitored) else {})
 
     def __repr__(self) -> str:
@@ -55,10 +55,10 @@ class Imperfections:
 
 _RANGES = {
     "efficiency": (0.0, 1.0),
-    "dark_rate": (0.0, 1e60),
+    "dark_rate": (0.0, RATE_LIMIT),
     "amplitude_error": (-1.0, 1e6),
     "phase_error": (-1e6, 1e6),
-    "dephasing": (0.0, 1e60),
+    "dephasing": (0.0, RATE_LIMIT),
 }
 
 

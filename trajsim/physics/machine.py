@@ -8,7 +8,7 @@ import numpy as np
 from trajsim.physics.arrays import PAULI
 from trajsim.physics.imperfections import Imperfections
 from trajsim.physics.monitor import Monitor
-from trajsim.physics.states import Initial, frame
+from trajsim.physics.states import Initial, density, frame
 
 _ROUNDING = 1e-12  # a matrix entry this far below the matrix's size is zero
 _STATE_ROUNDING = 2e-15  # and so is a component of a unit vector, or of its image, below this
@@ -59,8 +59,7 @@ class Machine:
         return kets
 
     def start_density(self, initial: Initial, stage: int) -> np.ndarray:
-        kets = self.start(initial, stage)
-        return np.einsum("n,ni,nj->ij", initial.weights, kets, kets.conj())
+        return density(self.start(initial, stage), initial.weights)
 
 
 def build_machine(monitor: Monitor, imperfections: Imperfections) -> Machine:

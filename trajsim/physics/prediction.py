@@ -162,9 +162,8 @@ def long_time_infidelity(machine: Machine) -> float | None:
     if machine.closed and machine.decay_rates.min() > 0:
         return 0.0
     matrix = _cyclic(*_stage_maps(machine))
-    scales = 1 / np.maximum(
-        abs(matrix).max(axis=0), 1e-200
-    )  # so that a slow stage does not pass for a still one
+    # Columns are scaled so that a slow stage does not pass for a still one.
+    scales = 1 / np.maximum(abs(matrix).max(axis=0), 1e-200)
     matrix *= scales
     matrix[0] = np.tile(_TRACE, machine.stages) * scales  # the rows are dependent: one gives way to the trace
     matrix[0] /= abs(matrix[0]).max()

@@ -10,7 +10,7 @@ from trajsim.errors import InputError
 from trajsim.physics import arrays
 from trajsim.physics.arrays import PAULI, RATE_LIMIT, SIGMA, Immutable, frozen, largest, shown
 from trajsim.physics.precise import BlochEquation, bloch_equation
-from trajsim.physics.states import mixture
+from trajsim.physics.states import density, mixture
 from trajsim.tables import Table, Tabular, plain
 
 
@@ -77,8 +77,7 @@ class Qubit(Immutable, Tabular):
     @cached_property
     def steady_state(self) -> np.ndarray:
         """The steady density matrix."""
-        kets, weights = self._steady_mixture
-        return frozen(np.einsum("n,ni,nj->ij", weights, kets, kets.conj()))
+        return frozen(density(*self._steady_mixture))
 
     @property
     def _steady_mixture(self) -> tuple[np.ndarray, np.ndarray]:

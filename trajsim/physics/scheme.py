@@ -12,7 +12,7 @@ from trajsim.physics.arrays import frozen, is_integer, shannon_entropy, shown
 from trajsim.physics.monitor import Monitor
 from trajsim.physics.qubit import Qubit
 from trajsim.physics.search.closing import close_cycle
-from trajsim.physics.states import as_initial, bloch_to_ket, frame, ket_to_bloch
+from trajsim.physics.states import as_initial, bloch_to_ket, density, frame, ket_to_bloch
 from trajsim.tables import Table, plain
 
 _REPORTED = (
@@ -163,8 +163,7 @@ class Scheme(Monitor):
         if not is_integer(stage) or not 0 <= stage < self.stages:
             raise InputError(f"stage must be an integer from 0 to {self.stages - 1}, but got {shown(stage)}")
         start = as_initial(initial, self.qubit)
-        kets = start.kets @ frame(self.states[stage]).conj()
-        rho = np.einsum("n,ni,nj->ij", start.weights, kets, kets.conj())
+        rho = density(start.kets @ frame(self.states[stage]).conj(), start.weights)
         duration = stability.cycle_duration(self._G, self._J, rho, stage)
         return self._gain / duration if math.isfinite(duration) else 0.0
 

@@ -54,6 +54,11 @@ def mixture(bloch: np.ndarray, minor: float) -> tuple[np.ndarray, np.ndarray]:
     return bloch_to_ket(np.array([axis, -axis])), np.array([1 - minor, minor])
 
 
+def density(kets: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The density matrix of a mixture of unit kets."""
+    return np.einsum("n,ni,nj->ij", weights, kets, kets.conj())
+
+
 @dataclass(frozen=True, eq=False)
 class Initial:
     """Each trajectory starts in one of `kets`, drawn with `weights`, or if `uniform` anywhere at random."""
@@ -65,11 +70,6 @@ class Initial:
 
     def __post_init__(self) -> None:
         vars(self).update(kets=frozen(self.kets), weights=frozen(self.weights))
-
-    @property
-    def rho(self) -> np.ndarray:
-        """The density matrix of the start."""
-        return np.einsum("n,ni,nj->ij", self.weights, self.kets, self.kets.conj())
 
 
 def as_initial(value: Any, qubit: "Qubit", name: str = "initial") -> Initial:

@@ -82,7 +82,7 @@ def measure(
     if not (isinstance(scheme, Scheme) and closed):
         reason = "only an ideal scheme converges; otherwise see infidelity_floor"
         return Rates(*[Rate(math.nan, math.nan, math.nan, reason)] * len(NAMES))
-    curves, late_cycle = _Curves(spec, tally, rows, resolved), (0.5 / scheme.eigenvalues[:, 0].real).sum()
+    curves, late_cycle = _Curves(spec, tally, rows, resolved), (1 / scheme.click_rates).sum()
 
     def rate(predicted: float, estimator: Callable[[], tuple[float, float]]) -> Rate:
         try:

@@ -10,6 +10,7 @@ from trajsim.results.summary import Summary, predict
 from trajsim.sampling.spec import Spec
 
 PLAIN_SAMPLES = 200  # effective trajectories
+ABSOLUTE_ROUNDING = 1e-14  # of a prediction that is not held as a logarithm
 _GROUP_SAMPLES = 12  # effective groups of populations, of 32
 _SPREAD = 2.5  # the most relative variance that a population may have gathered
 _RARE = 100  # trajectories or events that it takes to sample a part of the mean
@@ -56,4 +57,4 @@ def log_rounding(spec: Spec, machine: Machine, log_size: np.ndarray) -> np.ndarr
         return relative
     # Off the closed form, the error is absolute, and grows with the phase that has been run through.
     phase = spec.grid * abs(machine.generators).max() * spec.timed
-    return np.logaddexp(relative, np.log(1e-14 + 1e-15 * phase * np.exp(log_size / 2)))
+    return np.logaddexp(relative, np.log(ABSOLUTE_ROUNDING + 1e-15 * phase * np.exp(log_size / 2)))

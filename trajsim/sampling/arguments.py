@@ -54,7 +54,7 @@ def make_spec(
         cycles=None if cycles is None else as_count(cycles, "cycles", 1, most_cycles),
         times=None if times is None else as_times(times),
         # A drawn seed has 53 bits, so that it survives any JSON reader.
-        seed=secrets.randbits(53) if seed is None else as_count(seed, "seed", 0, 2**64 - 1),
+        seed=secrets.randbits(53) if seed is None else as_seed(seed),
         estimator=estimator.lower(),
         keep=None if everything else as_count(keep, "keep (or 'all')", 0, limits.TRAJECTORIES),
         observables=_as_observables({} if observables is None and monitor.targets is None else observables),
@@ -79,6 +79,14 @@ def as_count(value: Any, name: str, least: int, most: int) -> int:
     if not (number and least <= value <= most and value == int(value)):
         raise InputError(f"{name} must be a whole number from {least} to {most:,}, but got {shown(value)}")
     return int(value)
+
+
+def as_seed(value: Any) -> int:
+    return as_count(value, "seed", 0, 2**64 - 1)
+
+
+def as_threads(value: Any) -> int | None:
+    return None if value is None else as_count(value, "threads", 1, limits.THREADS)
 
 
 def as_flag(value: Any, name: str) -> bool:

@@ -14,11 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from trajsim import limits
 from trajsim._version import __version__
 from trajsim.errors import InputError
 from trajsim.physics.arrays import shown
-from trajsim.sampling.arguments import as_count
+from trajsim.sampling.arguments import as_threads
 from trajsim.sampling.launch import Stopped
 from trajsim.sampling.plan import Plan
 from trajsim.sampling.tally import tally_trajectories
@@ -43,8 +42,7 @@ class Workers:
 
 def as_workers(threads: Any, executor: Any) -> Workers:
     """Check these two arguments of `simulate`."""
-    if threads is not None:
-        threads = as_count(threads, "threads", 1, limits.THREADS)
+    threads = as_threads(threads)
     if not isinstance(executor, type) and hasattr(executor, "get_executor"):
         count = _cluster_size(executor) if threads is None else lambda: threads
         return Workers(executor.get_executor(pure=False), count)

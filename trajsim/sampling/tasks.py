@@ -8,6 +8,7 @@ import numpy as np
 
 from trajsim._version import __version__
 from trajsim.errors import InputError
+from trajsim.kernels.layout import PLAIN_COLUMNS, SCALED_COLUMNS
 from trajsim.sampling.plan import Plan
 from trajsim.sampling.records import Batch, batches, record_trajectories
 from trajsim.sampling.tally import Tally, tally_trajectories
@@ -42,7 +43,7 @@ def work(plan: Plan, trajectories: int) -> float:
 def tally_bytes(plan: Plan) -> int:
     """Roughly."""
     moments = 16 * plan.machine.stages * (plan.spec.observables is not None)
-    return 8 * len(plan.tables.points) * (102 + moments)
+    return 8 * len(plan.tables.points) * (SCALED_COLUMNS + PLAIN_COLUMNS + moments)
 
 
 def tasks(plan: Plan, first: int, bundle: int) -> Iterator[Task]:

@@ -4,6 +4,7 @@ import errno
 import os
 import secrets
 import shutil
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -51,6 +52,12 @@ def prepare_place(path: Path) -> None:
         if path.exists() and not os.access(path, os.W_OK):
             raise WriteError(f"cannot write {path}: it is write-protected. Choose another path")
         path.parent.mkdir(parents=True, exist_ok=True)
+
+
+def check_writable(folder: Path, subject: Path) -> None:
+    """Try to make a file in `folder`, so that a failure comes before the work. The error names `subject`."""
+    with writing(subject):
+        tempfile.TemporaryFile(dir=folder).close()
 
 
 def sync(file: BinaryIO) -> None:

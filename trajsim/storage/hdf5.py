@@ -150,10 +150,10 @@ def read_file(path: Path, reader: Callable[[Any], T]) -> T | None:
 
 def _check_version(path: Path, attributes: Any) -> None:
     version = attributes.get("format_version")
-    if version is not None and "trajsim_version" in attributes and int(version) > FORMAT_VERSION:
+    if version is None or "trajsim_version" not in attributes:
+        raise InputError(f"{path} is not a trajsim result: it is an HDF5 file of another program")
+    if int(version) > FORMAT_VERSION:
         raise InputError(
             f"{path} has the newer format {version}, from trajsim {attributes['trajsim_version']}, but this "
             f"release reads formats up to {FORMAT_VERSION}. Upgrade trajsim"
         )
-    if version is None or "trajsim_version" not in attributes:
-        raise InputError(f"{path} is not a trajsim result: it is an HDF5 file of another program")
