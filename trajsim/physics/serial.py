@@ -13,7 +13,7 @@ from trajsim.physics.model.coefficients import Coefficient
 from trajsim.physics.model.imperfections import Imperfections
 from trajsim.physics.model.monitor import Monitor
 from trajsim.physics.model.qubit import Qubit
-from trajsim.physics.model.stage import Stage, check_stages
+from trajsim.physics.model.stage import Stage, check_stages, cyclic_stages
 from trajsim.physics.model.states import Initial
 from trajsim.physics.model.system import System
 from trajsim.physics.model.terms import Term, Terms
@@ -94,16 +94,14 @@ def monitor_to_dict(monitor: Monitor) -> dict[str, Any]:
 
 def monitor_from_dict(data: dict[str, Any]) -> Monitor:
     """The inverse of `monitor_to_dict`."""
-    system, name = _system_from_dict(data["qubit"]), data["name"]
+    system = _system_from_dict(data["qubit"])
     if "stages" in data:
         stages = check_stages([Stage(**_decoded(stage)) for stage in data["stages"]], system)
-        monitor = Monitor._from_checked(system, stages, name)  # without the warnings that it once gave
-        return Scheme.from_monitor(monitor, family=data["family"]) if data["kind"] == "scheme" else monitor
-    mu = decode_array(data["mu"])
-    states: Any = None if data["states"] is None else decode_array(data["states"])
-    if data["kind"] == "scheme":
-        return Scheme(system, mu, states, name=name, family=data["family"])
-    return Monitor(system, mu, states, name=name)
+    else:
+        targets = None if data["states"] is None else decode_array(data["states"])
+        stages = cyclic_stages(system, decode_array(data["mu"]), targets)
+    monitor = Monitor._from_checked(system, stages, data["name"])  # without the warnings that it once gave
+    return Scheme.from_monitor(monitor, family=data["family"]) if data["kind"] == "scheme" else monitor
 
 
 def imperfections_to_dict(imperfections: Imperfections) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import deepcopy
 from functools import cached_property
 from typing import Any
 
@@ -12,13 +13,7 @@ from numpy.typing import ArrayLike
 from trajsim.inputs.arrays import States, largest
 from trajsim.inputs.isolation import Immutable, frozen
 from trajsim.inputs.tolerances import OPERATOR_ROUNDING, ROUNDING
-from trajsim.physics.model.stage import (
-    CheckedStage,
-    Stage,
-    check_stages,
-    cyclic_stages,
-    warn_of_idle_settings,
-)
+from trajsim.physics.model.stage import Stage, check_stages, cyclic_stages, warn_of_idle_settings
 from trajsim.physics.model.system import System, as_system
 from trajsim.physics.operators import ket_to_bloch
 from trajsim.tables import Table, Tabular
@@ -78,6 +73,7 @@ class Monitor(Immutable, Tabular):
     durations: np.ndarray
     on_timeout: np.ndarray
     timeout_kicks: np.ndarray
+    _checked: list[Stage]
 
     def __init__(
         self, qubit: System, mu: ArrayLike = 0, targets: States | None = None, *, name: str | None = None
@@ -111,22 +107,24 @@ class Monitor(Immutable, Tabular):
         return Monitor._from_checked(system, checked, name)
 
     @staticmethod
-    def _from_checked(system: System, stages: list[CheckedStage], name: str | None) -> Monitor:
+    def _from_checked(system: System, stages: list[Stage], name: str | None) -> Monitor:
         monitor = Monitor.__new__(Monitor)
         monitor._tabulate(system, stages, name)
         return monitor
 
-    def _tabulate(self, system: System, stages: list[CheckedStage], name: str | None) -> None:
+    def _tabulate(self, system: System, stages: list[Stage], name: str | None) -> None:
         """Set the attributes. Stages with fewer detectors than others are padded with dark ones."""
-        detectors = np.array([len(stage.mu) for stage in stages])
+        detectors = np.array([np.size(stage.mu) for stage in stages])
         shape, identity = (len(stages), detectors.max()), np.eye(system.levels, dtype=complex)
         oscillators, on_click = np.zeros(shape, complex), np.zeros(shape, int)
         mixings, kicks = np.zeros((*shape, system.channels), complex), np.tile(identity, (*shape, 1, 1))
         for k, (stage, count) in enumerate(zip(stages, detectors, strict=True)):
-            on_click[k] = stage.on_click[0] if (stage.on_click == stage.on_click[0]).all() else k
-            oscillators[k, :count], mixings[k, :count] = stage.mu, stage.mixing
-            on_click[k, :count], kicks[k, :count] = stage.on_click, stage.kick
+            following = _or(stage.on_click, [(k + 1) % len(stages)])
+            on_click[k] = following[0] if len(set(following)) == 1 else k
+            oscillators[k, :count], mixings[k, :count] = stage.mu, _or(stage.mixing, np.eye(system.channels))
+            on_click[k, :count], kicks[k, :count] = following, _or(stage.kick, identity)
         self._set(
+            _checked=stages,
             system=system,
             stages=len(stages),
             targets=None if stages[0].target is None else np.array([stage.target for stage in stages]),
@@ -135,11 +133,11 @@ class Monitor(Immutable, Tabular):
             detectors=detectors,
             mixings=mixings,
             on_click=on_click,
-            drives=np.array([stage.drive for stage in stages]),
+            drives=np.array([_or(stage.drive, 0 * identity) for stage in stages]),
             kicks=kicks,
-            durations=np.array([stage.duration for stage in stages]),
-            on_timeout=np.array([stage.on_timeout for stage in stages]),
-            timeout_kicks=np.array([stage.timeout_kick for stage in stages]),
+            durations=np.array([_or(stage.duration, np.inf) for stage in stages]),
+            on_timeout=np.array([_or(stage.on_timeout, k) for k, stage in enumerate(stages)]),
+            timeout_kicks=np.array([_or(stage.timeout_kick, identity) for stage in stages]),
         )
         self._set(name=name or ("direct" if self.cyclic and not oscillators.any() else "custom"))
 
@@ -155,40 +153,12 @@ class Monitor(Immutable, Tabular):
     @cached_property
     def cyclic(self) -> bool:
         """Whether this is `Monitor(system, mu)`: oscillators alone, and each click moves on by one stage."""
-        return not any(self._departures.values())
-
-    @cached_property
-    def _departures(self) -> dict[str, list[int]]:
-        """For each field of a Stage but `mu` and `target`, the stages in which it is not the default."""
-        unmixed = np.eye(*self.mixings.shape[1:])
-        differs = {
-            "mixing": (self.mixings != unmixed).any(axis=(1, 2)) | (self.detectors != unmixed.shape[1]),
-            "on_click": (np.roll(np.arange(self.stages), -1) != self.on_click.T).any(axis=0),
-            "drive": self.drives.any(axis=(1, 2)),
-            "kick": (self.kicks != np.eye(self.system.levels)).any(axis=(1, 2, 3)),
-            "duration": np.isfinite(self.durations),
-            "on_timeout": np.isfinite(self.durations),
-            "timeout_kick": (self.timeout_kicks != np.eye(self.system.levels)).any(axis=(1, 2)),
-        }
-        return {field: np.flatnonzero(mask).tolist() for field, mask in differs.items()}
+        fields = ("on_click", "duration", *MATRIX_FIELDS)
+        return all(getattr(stage, field) is None for stage in self._checked for field in fields)
 
     def as_stages(self) -> list[Stage]:
         """The stages from which `from_stages` makes this monitor again. What is the default is left None."""
-        stages = []
-        for k, count in enumerate(self.detectors):
-            values = {
-                "mixing": self.mixings[k, :count],
-                "on_click": self.on_click[k, :count].tolist(),
-                "drive": self.drives[k],
-                "kick": self.kicks[k, :count],
-                "duration": float(self.durations[k]),
-                "on_timeout": int(self.on_timeout[k]),
-                "timeout_kick": self.timeout_kicks[k],
-            }
-            given: dict[str, Any] = {field: x for field, x in values.items() if k in self._departures[field]}
-            target = None if self.targets is None else self.targets[k]
-            stages.append(Stage(self.oscillators[k, :count], target=target, **given))
-        return stages
+        return deepcopy(self._checked)
 
     def detected_fields(self, gain: complex = 1) -> np.ndarray:
         """Σ_l S_ml c_l + gain·μ_m, the field at each detector, with shape (K, M, D, D)."""
@@ -235,13 +205,17 @@ class Monitor(Immutable, Tabular):
             columns["on click"] = [", ".join(map(str, self.on_click[k, : self.detectors[k]])) for k in stages]
             timers = zip(self.durations, self.on_timeout, strict=True)
             columns["timer"] = [f"{time:.6g}, then {to}" if time < np.inf else "-" for time, to in timers]
-            fields = [[f for f in MATRIX_FIELDS if k in self._departures[f]] for k in stages]
+            fields = [[f for f in MATRIX_FIELDS if getattr(stage, f) is not None] for stage in self._checked]
             columns["with"] = [", ".join(given) or "-" for given in fields]
             columns = {title: cells for title, cells in columns.items() if set(cells) != {"-"}}
         title = "target x, y, z" if self.system.levels == 2 else "target"
         columns[title] = list(map(self.target_text, stages))
         rows = list(zip(*columns.values(), strict=True))
         return Table(f"Monitor {self.name} ({self.system.label})", list(columns), rows)
+
+
+def _or(setting: object, default: object) -> Any:
+    return default if setting is None else setting
 
 
 def _listed(values: np.ndarray, digits: int) -> str:

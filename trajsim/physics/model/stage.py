@@ -1,11 +1,13 @@
-"""The stages of a finite-state monitor, as the user describes them, and the checks of that description."""
+"""The stages of a finite-state monitor, as the user describes them, and the checks of that description.
 
-from __future__ import annotations
+A checked Stage has one form for each behaviour. It has an entry for each detector, a ket as its target, and
+None for every setting but `mu` that is the default, whether or not that was spelled out.
+"""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -64,28 +66,14 @@ class Stage:
     timeout_kick: Operator | None = None
 
     def __repr__(self) -> str:
-        given = {field.name: getattr(self, field.name) for field in fields(self)}
+        given = {name: value for name, value in vars(self).items() if value is not None}
         if shape_of(self.mu) == () and self.mu == 0:
             del given["mu"]
-        listed = ", ".join(f"{name}={shown(value)}" for name, value in given.items() if value is not None)
+        listed = ", ".join(f"{name}={shown(value)}" for name, value in given.items())
         return f"Stage({listed})"
 
 
-class CheckedStage(NamedTuple):
-    """A Stage with every default filled in, one entry for each of its M detectors, and a ket as target."""
-
-    mu: np.ndarray
-    mixing: np.ndarray
-    on_click: np.ndarray
-    drive: np.ndarray
-    kick: np.ndarray
-    duration: float
-    on_timeout: int
-    target: np.ndarray | None
-    timeout_kick: np.ndarray
-
-
-def cyclic_stages(system: System, mu: object, targets: arrays.States | None) -> list[CheckedStage]:
+def cyclic_stages(system: System, mu: object, targets: arrays.States | None) -> list[Stage]:
     """Check the arguments of a cyclic monitor, whose stages differ only in their oscillators and targets."""
     rows = _as_oscillators(mu, system.channels)
     kets = [None] * len(rows) if targets is None else as_kets(targets, system, "targets")
@@ -93,14 +81,10 @@ def cyclic_stages(system: System, mu: object, targets: arrays.States | None) -> 
         raise InputError(
             f"targets has {len(kets)} states, but mu has {len(rows)} stages. Give one for each stage"
         )
-    direct = _check(Stage(), 0, 1, system)
-    return [
-        direct._replace(mu=row, on_click=direct.on_click + (k + 1) % len(rows), on_timeout=k, target=kets[k])
-        for k, row in enumerate(rows)
-    ]
+    return [Stage(mu=row, target=ket) for row, ket in zip(rows, kets, strict=True)]
 
 
-def check_stages(stages: object, system: System) -> list[CheckedStage]:
+def check_stages(stages: object, system: System) -> list[Stage]:
     """Check a list of Stages against the system and against each other."""
     if not isinstance(stages, list | tuple) or not stages:
         raise InputError(f"stages must be a list of one or more trajsim.Stage, but got {shown(stages)}")
@@ -112,7 +96,7 @@ def check_stages(stages: object, system: System) -> list[CheckedStage]:
             f"stages[{lacking[0]}] has no target, but others do. Give one in every stage, or in none"
         )
     for first in range(len(checked)):
-        loop = [first]
+        loop: list[Any] = [first]
         while checked[loop[-1]].duration == 0 and len(loop) <= len(checked):
             loop.append(checked[loop[-1]].on_timeout)
             if loop[-1] == first:
@@ -123,14 +107,12 @@ def check_stages(stages: object, system: System) -> list[CheckedStage]:
     return checked
 
 
-def warn_of_idle_settings(stages: Sequence[Stage], checked: list[CheckedStage]) -> None:
+def warn_of_idle_settings(stages: Sequence[Stage], checked: list[Stage]) -> None:
     """Point out the settings that can never act, since their stage lasts no time or never times out."""
     for index, (given, stage) in enumerate(zip(stages, checked, strict=True)):
-        if given.timeout_kick is not None and stage.duration == math.inf:
+        if given.timeout_kick is not None and stage.duration is None:
             warn(f"stages[{index}] has no timer, so its timeout_kick never acts. Give it a duration")
-        defaults = {"kick": np.eye(len(stage.drive)), "drive": 0, "mu": 0}
-        defaults["mixing"] = np.eye(*stage.mixing.shape)
-        idle = [name for name, default in defaults.items() if (getattr(stage, name) != default).any()]
+        idle = [name for name in ("kick", "drive", "mu", "mixing") if np.any(getattr(stage, name))]
         if idle and stage.duration == 0:
             warn(
                 f"stages[{index}] has a duration of 0, in which nothing clicks or evolves, so its "
@@ -150,7 +132,7 @@ def _require_oscillators(mu: np.ndarray, name: str) -> None:
         raise InputError(f"{name} is {shown(mu)}, but |mu|^2 is a rate and must be at most {RATE_LIMIT:g}")
 
 
-def _check(stage: object, index: int, count: int, system: System) -> CheckedStage:
+def _check(stage: object, index: int, count: int, system: System) -> Stage:
     name, next_in_list = f"stages[{index}]", (index + 1) % count
     if not isinstance(stage, Stage):
         raise InputError(f"{name} must be like trajsim.Stage(mu=0.5), but got {shown(stage)}")
@@ -174,13 +156,19 @@ def _check(stage: object, index: int, count: int, system: System) -> CheckedStag
     if stage.on_timeout is not None and stage.duration is None:
         raise InputError(f"{name} has on_timeout={shown(stage.on_timeout)} but no timer. Give it a duration")
     on_timeout = _as_index(stage.on_timeout, f"{name}.on_timeout", next_in_list, count)
-    drive = _as_drive(stage.drive, f"{name}.drive", system)
+    drive = 0 if stage.drive is None else _as_drive(stage.drive, f"{name}.drive", system)
     timeout_kick = _as_kick(stage.timeout_kick, f"{name}.timeout_kick", system.levels)
-    if duration == math.inf:
-        on_timeout, timeout_kick = index, np.eye(system.levels, dtype=complex)
-    target = None if stage.target is None else as_ket(stage.target, system, f"{name}.target")
-    return CheckedStage(
-        mu, mixing, np.array(on_click), drive, np.array(kicks), duration, on_timeout, target, timeout_kick
+    identity, timed = np.eye(system.levels), duration is not None
+    return Stage(
+        mu=mu,
+        mixing=None if np.array_equal(mixing, np.eye(system.channels)) else mixing,
+        on_click=None if set(on_click) == {next_in_list} else on_click,
+        drive=drive if np.any(drive) else None,
+        kick=None if np.all(kicks == identity) else np.array(kicks),
+        duration=duration,
+        on_timeout=on_timeout if timed else None,
+        target=None if stage.target is None else as_ket(stage.target, system, f"{name}.target"),
+        timeout_kick=timeout_kick if timed and (timeout_kick != identity).any() else None,
     )
 
 
@@ -225,10 +213,10 @@ def _as_index(value: object, name: str, default: int, count: int) -> int:
         ) from None
 
 
-def _as_duration(value: object, name: str) -> float:
+def _as_duration(value: object, name: str) -> float | None:
     number = arrays.scalar(value)
     if number is None or (isinstance(number, float) and number == math.inf):
-        return math.inf
+        return None
     duration = arrays.as_real(value, name)
     if not 0 <= duration <= RATE_LIMIT:
         raise InputError(f"{name} must be a time from 0 to {RATE_LIMIT:g}, or None, but got {duration:g}")
@@ -271,8 +259,6 @@ def _as_isometry(matrix: np.ndarray, demand: str, remedy: str) -> np.ndarray:
 
 
 def _as_drive(value: object, name: str, system: System) -> np.ndarray:
-    if value is None:
-        return np.zeros((system.levels, system.levels), complex)
     matrix = arrays.as_operator(arrays.summed(value, name), name, system.levels)
     drive = arrays.as_hermitian(matrix, RECOMPUTED, largest(system.outline) ** 2)
     if drive is None:
