@@ -51,6 +51,7 @@ def test_every_form_of_H_is_the_same_system(H):
         ([[LOWER, np.cos]], [np.cos(1) * LOWER]),
         ([EXCITED, [LOWER, ([0, 2], [0, 4])]], [EXCITED, 2 * LOWER]),
         ([[EXCITED, [LOWER, np.cos]]], [EXCITED + np.cos(1) * LOWER]),
+        ([[EXCITED, [LOWER, ([0, 2], [0, 4])]]], [EXCITED + 2 * LOWER]),
         ([DOWN, qutip.QobjEvo([X, [DOWN, lambda t: 1j * t]])], [LOWER, SX + 1j * LOWER]),
     ],
 )

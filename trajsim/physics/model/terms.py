@@ -135,8 +135,6 @@ def _summands(value: Any, name: str, alone: bool = True) -> Iterator[tuple[str, 
 
 
 def _as_coefficient(value: Any, name: str) -> Any:
-    if isinstance(value, Coefficient):
-        return value
     if isinstance(arrays.scalar(value), numbers.Number):
         return arrays.as_array(value, name, "a number").item()
     if callable(value):
@@ -166,10 +164,11 @@ def _no_args(function: Callable[..., Any], time: Any) -> Any:
     return function(time, {})
 
 
-def has_terms(value: Any) -> bool:
+def has_terms(value: Any, alone: bool = True) -> bool:
     """Whether H or c is given with coefficients."""
-    listed = is_list(value) and any(_is_term(item, alone=False) for item in value)
-    return listed or _is_term(value, alone=True) or arrays.varies_in_time(value)
+    if not is_list(value):
+        return arrays.varies_in_time(value)
+    return _is_term(value, alone) or any(has_terms(item, alone=False) for item in value)
 
 
 def read_terms(H: Any, c: Any, period: float | None) -> tuple[Terms, bool]:
