@@ -7,12 +7,11 @@ would lose both to cancellation, so the few small formulas that decide them are 
 # Decimal rather than mpmath: every Qubit comes through here, Decimal is written in C and multiplies these
 # matrices four times as fast, and importing mpmath takes about as long as a whole three-state search.
 
+import contextlib
 import decimal
-import functools
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import ParamSpec, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,19 +25,12 @@ _NEGLIGIBLE = Decimal("1e-26")
 # An arbitrary direction, along which no symmetry of a model is likely to lie.
 _GENERAL_DIRECTION = (0.8414709848078965, 0.4161468365471424, 0.2794154981989259)
 
-_P = ParamSpec("_P")
-_T = TypeVar("_T")
 
-
-def precisely(function: Callable[_P, _T]) -> Callable[_P, _T]:
-    """Run a function with DIGITS digits, whatever decimal context the caller has."""
-
-    @functools.wraps(function)
-    def wrapper(*args: _P.args, **kwargs: _P.kwargs) -> _T:
-        with decimal.localcontext(_CONTEXT):
-            return function(*args, **kwargs)
-
-    return wrapper
+@contextlib.contextmanager
+def precisely() -> Iterator[None]:
+    """Run a decorated function with DIGITS digits, whatever decimal context the caller has."""
+    with decimal.localcontext(_CONTEXT):
+        yield
 
 
 def lift(values: ArrayLike) -> np.ndarray:
@@ -101,7 +93,7 @@ class BlochEquation:
     minor: Decimal
 
 
-@precisely
+@precisely()
 def bloch_equation(H: np.ndarray, operators: np.ndarray) -> BlochEquation:
     """The Bloch equation of a Hamiltonian (2, 2) and jump operators (L, 2, 2).
 

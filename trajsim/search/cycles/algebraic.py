@@ -108,7 +108,7 @@ def _unit_roots(coefficients: list[int]) -> list[Decimal]:
     return roots
 
 
-@precisely
+@precisely()
 def real_eigenvectors(A: np.ndarray) -> list[tuple[np.ndarray, bool]]:
     """One unit eigenvector for each distinct real eigenvalue, and whether that has a plane of them."""
     A = A / norm(A)
@@ -152,7 +152,7 @@ def _null_vector(matrix: np.ndarray) -> tuple[np.ndarray, bool]:
     return vector / norm(vector), False
 
 
-@precisely
+@precisely()
 def two_state_cycles(qubit: System) -> CycleList:
     """Every two-state cycle, and one member of each family."""
     steady = qubit.precise_steady_bloch
@@ -208,7 +208,7 @@ class _Circle:
         return orbits
 
 
-@precisely
+@precisely()
 def three_state_cycles(qubit: System) -> CycleList | None:
     """Every cycle, or None for a model so symmetric that its planes or cycles are not isolated."""
     cycles: list[Cycle] = []

@@ -57,7 +57,7 @@ class Chart:
         outer: The |z| of its farthest states.
     """
 
-    @precisely
+    @precisely()
     def __init__(self, qubit: System) -> None:
         equation, steady = qubit.equation, qubit.precise_steady_bloch
         length, scale = norm(steady), norm(equation.A)
@@ -77,14 +77,14 @@ class Chart:
         real, imag = np.array([[a - q, -2 * c, -a - q], [p + b, -2 * r, b - p]]).astype(float)
         self._leaving = (real + 1j * imag).T
 
-    @precisely
+    @precisely()
     def to_bloch(self, z: np.ndarray) -> np.ndarray:
         """The Bloch vectors (K, 3) of one cycle (K,), as Decimals."""
         x, y = lift(z.real), lift(z.imag)
         square = x * x + y * y
         return (np.array([2 * x, 2 * y, 1 - square]) / (1 + square)).T @ self._basis
 
-    @precisely
+    @precisely()
     def from_bloch(self, bloch: np.ndarray) -> np.ndarray:
         """The coordinates (K,) of Bloch vectors (K, 3) of Decimals."""
         real, imag = self._coordinates(bloch).astype(float)
@@ -173,7 +173,7 @@ class Chart:
                 break
         return z, solved
 
-    @precisely
+    @precisely()
     def _refined(self, z: np.ndarray) -> np.ndarray:
         """One isolated cycle (K,) to the last bit, by Newton steps on a residual of high precision.
 

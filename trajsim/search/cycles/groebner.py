@@ -119,7 +119,7 @@ def _rational(value: Decimal) -> Any:
     return import_extra("flint", "exact", "method='groebner'").fmpq(simple.numerator, simple.denominator)
 
 
-@precisely
+@precisely()
 def exact_cycles(qubit: System, size: int) -> CycleList:
     """Every cycle of `size` states, for one channel and a size of 2 or 3."""
     channels = len(qubit.operators)

@@ -77,7 +77,7 @@ def scheme_of(qubit: System, cycle: Cycle) -> Scheme:
     return Scheme(qubit, np.roll(mu, -start, axis=0), np.roll(kets, -start, axis=0), family=cycle.family)
 
 
-@precisely
+@precisely()
 def _realise(qubit: System, bloch: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The oscillators (K, L) and kets (K, 2) of a cycle.
 
