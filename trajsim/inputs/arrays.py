@@ -235,7 +235,14 @@ def as_real(value: object, name: str) -> float:
     raise InputError(f"{name} must be a finite real number, but got {shown(value)}")
 
 
-def as_count(value: object, name: str, least: int, most: int) -> int:
+def as_between(value: object, name: str, least: float, most: float) -> float:
+    """A real number in a range."""
+    if not least <= (number := as_real(value, name)) <= most:
+        raise InputError(f"{name} must lie between {least:g} and {most:g}, but got {number:g}")
+    return number
+
+
+def as_count(value: object, name: str, least: int, most: int, advice: str = "") -> int:
     """A whole number in a range. A float such as 1e6 will do, and so will `numpy.array(10)`."""
     number = scalar(value)
     if _is_real(number):
@@ -243,7 +250,8 @@ def as_count(value: object, name: str, least: int, most: int) -> int:
             whole = math.floor(number)
             if whole == number and least <= whole <= most:
                 return whole
-    raise InputError(f"{name} must be a whole number from {least} to {most:,}, but got {shown(value)}")
+    fault = f"{name} must be a whole number from {least} to {most:,}, but got {shown(value)}"
+    raise InputError(f"{fault}. {advice}" if advice else fault)
 
 
 def is_integer(value: object) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 
 from trajsim import limits
 from trajsim.errors import InputError, as_flag
-from trajsim.inputs.arrays import as_count, as_real, is_integer, scalar, shown
+from trajsim.inputs.arrays import as_count, as_real, shown
 from trajsim.inputs.isolation import default_errstate
 from trajsim.physics.model.system import System, system_or_qubit
 from trajsim.search.branching_schemes import ensemble_schemes
@@ -87,14 +87,7 @@ def find_schemes(
 def as_cycle_size(states: Any) -> int:
     """The argument `states` of a search for cycles."""
     advice = "For more, use cyclic=False, or Scheme.from_mu for a longer cycle whose settings you know"
-    return _as_size(states, _LONGEST_CYCLE, advice)
-
-
-def _as_size(states: Any, most: int, advice: str) -> int:
-    size = scalar(states)
-    if not (is_integer(size) or isinstance(size, float)) or size not in range(2, most + 1):
-        raise InputError(f"states must be an integer from 2 to {most}, but got {shown(states)}. {advice}")
-    return int(size)
+    return as_count(states, "states", 2, _LONGEST_CYCLE, advice)
 
 
 def _as_seconds(timeout: Any, default: float) -> float:
@@ -123,7 +116,7 @@ def _cycles(system: System, states: Any, method: str, starts: Any, budget: Budge
 def _ensembles(system: System, states: Any, method: str, starts: Any, budget: Budget) -> Schemes:
     if method == "groebner":
         raise InputError("method='groebner' finds only the cycles of a qubit. Use method='fast'")
-    size = _as_size(states, limits.STAGES, "It is the number of states in the ensemble")
+    size = as_count(states, "states", 2, limits.STAGES, "It is the number of states in the ensemble")
     starts = None if starts is None else as_count(starts, "starts", 1, _MOST_STARTS)
     system.require_mixed()
     has_cycles = system.levels == 2 and size <= _LONGEST_CYCLE

@@ -1,7 +1,5 @@
 """What a real apparatus adds to an ideal monitor."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from trajsim.errors import InputError
-from trajsim.inputs.arrays import RATE_LIMIT, Operators, as_operators, as_real, shape_of, shown
+from trajsim.inputs.arrays import RATE_LIMIT, Operators, as_between, as_operators, shape_of, shown
 from trajsim.inputs.dims import shared_dims
 from trajsim.inputs.isolation import default_errstate, frozen
 
@@ -63,12 +61,12 @@ class Imperfections:
     dead_time: float | Sequence[float] | np.ndarray = 0.0
 
     def __post_init__(self) -> None:
-        for name in _RANGES:
+        for name, bounds in _RANGES.items():
             given = getattr(self, name)
             if name in _BY_DETECTOR and len(shape_of(given)) == 1 and len(given):
-                value: Any = tuple(_in_range(item, name, f"{name}[{n}]") for n, item in enumerate(given))
+                value: Any = tuple(as_between(x, f"{name}[{n}]", *bounds) for n, x in enumerate(given))
             else:
-                value = _in_range(given, name, name)
+                value = as_between(given, name, *bounds)
             object.__setattr__(self, name, value)
         operators = frozen(as_operators(self.unmonitored, "unmonitored", None))
         object.__setattr__(self, "dims", shared_dims((), {"unmonitored": self.unmonitored}))  # no setting
@@ -108,13 +106,6 @@ def _text(value: float | tuple[float, ...] | np.ndarray) -> str:
     if isinstance(value, np.ndarray):
         return f"<{len(value)} operator(s)>"
     return f"[{', '.join(map(_text, value))}]" if isinstance(value, tuple) else f"{value:.15g}"
-
-
-def _in_range(given: object, setting: str, name: str) -> float:
-    (low, high), value = _RANGES[setting], as_real(given, name)
-    if not low <= value <= high:
-        raise InputError(f"{name} must lie between {low:g} and {high:g}, got {value:g}")
-    return value
 
 
 def as_imperfections(value: object) -> Imperfections:

@@ -2,8 +2,7 @@
 
 import math
 
-from trajsim.errors import InputError
-from trajsim.inputs.arrays import RATE_LIMIT, as_real
+from trajsim.inputs.arrays import RATE_LIMIT, as_between, as_real
 from trajsim.inputs.isolation import default_errstate
 from trajsim.physics.model.system import System
 from trajsim.physics.operators import PAULI, SIGMA
@@ -48,15 +47,8 @@ def resonance_fluorescence(epsilon: float, gamma: float = 1.0, detuning: float =
         array([ 0.   ,  0.667, -0.667])
     """
     epsilon = as_real(epsilon, "epsilon")
-    gamma = as_real(gamma, "gamma")
-    detuning = as_real(detuning, "detuning")
-    if not 1 / RATE_LIMIT <= gamma <= RATE_LIMIT:
-        raise InputError(
-            f"gamma must be a positive decay rate between {1 / RATE_LIMIT:g} and {RATE_LIMIT:g}, "
-            f"but got {gamma:g}"
-        )
-    for name, rate in (("epsilon * gamma", epsilon * gamma), ("detuning", detuning)):
-        if abs(rate) > RATE_LIMIT:
-            raise InputError(f"{name} must be at most {RATE_LIMIT:g} in size, but got {rate:g}")
-    H = epsilon * gamma / 2 * PAULI[0] + detuning / 2 * PAULI[2] + 0.0
+    gamma = as_between(gamma, "gamma", 1 / RATE_LIMIT, RATE_LIMIT)
+    detuning = as_between(detuning, "detuning", -RATE_LIMIT, RATE_LIMIT)
+    rabi = as_between(epsilon * gamma, "epsilon * gamma", -RATE_LIMIT, RATE_LIMIT)
+    H = rabi / 2 * PAULI[0] + detuning / 2 * PAULI[2] + 0.0
     return Qubit(H, math.sqrt(gamma) * SIGMA)._with(epsilon=epsilon, gamma=gamma, detuning=detuning)

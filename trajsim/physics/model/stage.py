@@ -203,24 +203,14 @@ def _for_each(value: Any, axes: int, detectors: int, name: str) -> list[Any]:
 
 
 def _as_index(value: object, name: str, default: int, count: int) -> int:
-    if value is None:
-        return default
-    try:
-        return arrays.as_count(value, name, 0, count - 1)
-    except InputError:
-        raise InputError(
-            f"{name} is {shown(value)}, but there is no such stage. Give an index from 0 to {count - 1}"
-        ) from None
+    return default if value is None else arrays.as_count(value, name, 0, count - 1, "There is no such stage")
 
 
 def _as_duration(value: object, name: str) -> float | None:
     number = arrays.scalar(value)
     if number is None or (isinstance(number, float) and number == math.inf):
         return None
-    duration = arrays.as_real(value, name)
-    if not 0 <= duration <= RATE_LIMIT:
-        raise InputError(f"{name} must be a time from 0 to {RATE_LIMIT:g}, or None, but got {duration:g}")
-    return duration + 0.0
+    return arrays.as_between(value, name, 0, RATE_LIMIT) + 0.0
 
 
 def _as_mixing(value: object, name: str, channels: int) -> np.ndarray:

@@ -92,11 +92,8 @@ class System(Immutable, Tabular):
     _two_levels_only = False
 
     def __init__(self, H: Operator, c: Operators | None = None, period: float | None = None) -> None:
-        if (
-            period is not None
-            and not 1 / RATE_LIMIT <= (period := arrays.as_real(period, "period")) <= RATE_LIMIT
-        ):
-            raise InputError(f"period must be a time above 0, or None, but got {period:g}")
+        if period is not None:
+            period = arrays.as_between(period, "period", 1 / RATE_LIMIT, RATE_LIMIT)
         if has_terms(H) or has_terms(c):
             self._set_terms(*read_terms(H, c, period))
         else:

@@ -14,21 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trajsim import limits
-from trajsim.errors import InputError
-from trajsim.inputs.arrays import States, allowed_error, as_array, as_real, is_list, largest, scalar, shape_of
-from trajsim.inputs.tolerances import OPERATOR_ROUNDING, PRINTED, RECOMPUTED, ROUNDING, STATE_ROUNDING
+from trajsim.inputs.arrays import largest
+from trajsim.inputs.tolerances import OPERATOR_ROUNDING, RECOMPUTED, ROUNDING, STATE_ROUNDING
 from trajsim.physics.model.stage import Stage
-from trajsim.physics.model.states import as_kets
 from trajsim.physics.model.system import System
 from trajsim.physics.operators import bare_generator, near_frequency, row_sizes, triangular_factor
 from trajsim.physics.schemes.conditions import Condition, failure, rate_unit
 
-# No float is surer than the first, and beyond the second the equations are not linear in a state's error.
-_LEAST_TOLERANCE, _GREATEST_TOLERANCE = 1e-15, 1e-2
-# The furthest that a state is moved unasked, however few its digits: [0.6, 0.8] may well be meant exactly.
-_FURTHEST = 1e-3
-_MOST_TYPED_DIGITS = 10  # numbers with more were computed
 _MOST_STEPS = 40  # convergence is quadratic, or where two solutions meet it halves the error at each step
 _SETTINGS_DAMPING = 0.1  # relative to that of the states, so that settings give way before states do
 # Rounding r moves the settings by up to r over their damping, and the square of that must be rounding again.
@@ -37,17 +29,12 @@ _LEAST_DAMPING = 1e-7
 _CLOSED = OPERATOR_ROUNDING / 10
 
 
-class _ScaledSystem(NamedTuple):
-    """Each stage's `bare_generator` (K, D, D) and the jump operators (L, D, D), scaled so that c is 1."""
-
-    generators: np.ndarray
-    operators: np.ndarray
-
-
 class _Detection(NamedTuple):
-    """The settings of one stage with M detectors, in the units of the _ScaledSystem.
+    """One stage with M detectors, in units in which the jump operators are of size 1.
 
     Attributes:
+        generator: The `bare_generator` (D, D) at the stage's state.
+        operators: The system's jump operators, (L, D, D).
         states: The index of the stage's own state, then those of its n ≤ M successors. Detector m < n leads
             to successor m, and the others never click on target.
         mixing: The isometry S, (M, L).
@@ -55,24 +42,52 @@ class _Detection(NamedTuple):
         amplitudes: (n + 1,). First the eigenvalue of G − |μ|²/2 on the state, then each ⟨v_m|J_m|v⟩.
     """
 
+    generator: np.ndarray
+    operators: np.ndarray
     states: np.ndarray
     mixing: np.ndarray
     mu: np.ndarray
     amplitudes: np.ndarray
 
+    def unknowns(self, kets: np.ndarray) -> np.ndarray:
+        """All that its equations depend on as one real vector: its settings, and then its kets."""
+        parts = (self.mixing, self.mu, self.amplitudes, kets[self.states])
+        return np.concatenate([part.ravel() for part in parts]).view(float)
 
-def _first_guess(scaled: _ScaledSystem, kets: np.ndarray, state: int, rates: np.ndarray) -> _Detection:
-    """The detection for `kets[state]`, given its rates (K,) of jumps to all the kets (K, D)."""
+    def unpack(self, unknowns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The inverse of `unknowns`, for N vectors at once."""
+        cuts = np.cumsum([self.mixing.size, len(self.mu), len(self.amplitudes)])
+        mixing, mu, amplitudes, kets = np.split(unknowns.view(complex), cuts, axis=1)
+        return mixing.reshape(-1, *self.mixing.shape), mu, amplitudes, kets.reshape(*amplitudes.shape, -1)
+
+    def residuals(self, unknowns: np.ndarray) -> np.ndarray:
+        """Gv − λv, each J_m v − t_m and S†S − 1, as real numbers of comparable rounding, for N vectors."""
+        mixing, mu, amplitudes, kets = self.unpack(unknowns)
+        v, wanted = kets[:, 0], amplitudes[:, :, None] * kets
+        mixed = mixing @ np.tensordot(v, self.operators, (1, 2))
+        held = v @ self.generator.T + np.einsum("nm,nmi->ni", mu.conj(), mixed) - wanted[:, 0]
+        landed = mixed + mu[:, :, None] * v[:, None]
+        landed[:, : wanted.shape[1] - 1] -= wanted[:, 1:]
+        isometry = mixing.conj().mT @ mixing - np.eye(mixing.shape[2])
+        size = max(1.0, largest(self.mu))
+        held /= row_sizes(self.generator, near_frequency(self.operators)).clip(size)
+        parts = (held, landed / size, isometry)
+        return np.concatenate([part.reshape(len(v), -1) for part in parts], axis=1).view(float)
+
+
+def _first_guess(system: System, scale: float, kets: np.ndarray, state: int, rates: np.ndarray) -> _Detection:
+    """The detection for `kets[state]`, given the `scale` of c and the rates (K,) of jumps to all the kets."""
     v, successors = kets[state], np.flatnonzero(rates)
-    images = scaled.operators @ v
+    generator, operators = bare_generator(system.H, system.operators, v) / scale**2, system.operators / scale
+    images = operators @ v
     landings = np.zeros((max(len(images), len(successors)), len(v)), complex)
     landings[: len(successors)] = np.sqrt(rates[successors, None]) * kets[successors]
     left, landed = (vectors - np.outer(vectors @ v.conj(), v) for vectors in (images, landings))
     mixing = _nearest_isometry(landed @ left.conj().T)
     mu = (landings - mixing @ images) @ v.conj()
-    eigenvalue = v.conj() @ (scaled.generators[state] @ v + mu.conj() @ mixing @ images)
+    eigenvalue = v.conj() @ (generator @ v + mu.conj() @ mixing @ images)
     amplitudes = np.append(eigenvalue, rates[successors] ** 0.5)
-    return _Detection(np.append(state, successors), mixing, mu, amplitudes)
+    return _Detection(generator, operators, np.append(state, successors), mixing, mu, amplitudes)
 
 
 def _nearest_isometry(overlaps: np.ndarray) -> np.ndarray:
@@ -104,7 +119,7 @@ def _first_largest(sizes: np.ndarray) -> np.ndarray:
 
 
 def _polish(
-    scaled: _ScaledSystem, kets: np.ndarray, stages: list[_Detection], reach: float
+    kets: np.ndarray, stages: list[_Detection], reach: float
 ) -> tuple[np.ndarray, list[_Detection], np.ndarray]:
     """Solve for exact settings, moving the kets as little as may be, and not at all if `reach` is 0.
 
@@ -115,13 +130,13 @@ def _polish(
     Returns:
         The kets (K, D) and the settings of the best step, and what is left (K,) of each stage's equations.
     """
-    start, best = kets, (kets, stages, _errors(scaled, kets, stages))
+    start, best = kets, (kets, stages, _errors(kets, stages))
     error = best[2].max()
     for _ in range(_MOST_STEPS):
         if error <= STATE_ROUNDING:
             break
-        kets, stages = _step(scaled, kets, stages, max(error, _LEAST_DAMPING), moving=reach > 0)
-        errors = _errors(scaled, kets, stages)
+        kets, stages = _step(kets, stages, max(error, _LEAST_DAMPING), moving=reach > 0)
+        errors = _errors(kets, stages)
         error, least = errors.max(), best[2].max()
         if error < least:
             best = kets, stages, errors
@@ -131,41 +146,12 @@ def _polish(
     return best
 
 
-def _unknowns(stage: _Detection, kets: np.ndarray) -> np.ndarray:
-    """All that a stage's equations depend on as one real vector: its settings, and then its kets."""
-    parts = (stage.mixing, stage.mu, stage.amplitudes, kets[stage.states])
-    return np.concatenate([part.ravel() for part in parts]).view(float)
-
-
-def _unpack(stage: _Detection, unknowns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The inverse of `_unknowns`, for N vectors at once."""
-    cuts = np.cumsum([stage.mixing.size, len(stage.mu), len(stage.amplitudes)])
-    mixing, mu, amplitudes, kets = np.split(unknowns.view(complex), cuts, axis=1)
-    return mixing.reshape(-1, *stage.mixing.shape), mu, amplitudes, kets.reshape(*amplitudes.shape, -1)
-
-
-def _residuals(scaled: _ScaledSystem, stage: _Detection, unknowns: np.ndarray) -> np.ndarray:
-    """Gv − λv, each J_m v − t_m and S†S − 1, as real numbers of comparable rounding, for N vectors."""
-    mixing, mu, amplitudes, kets = _unpack(stage, unknowns)
-    v, wanted = kets[:, 0], amplitudes[:, :, None] * kets
-    mixed = mixing @ np.tensordot(v, scaled.operators, (1, 2))
-    generator = scaled.generators[stage.states[0]]
-    held = v @ generator.T + np.einsum("nm,nmi->ni", mu.conj(), mixed) - wanted[:, 0]
-    landed = mixed + mu[:, :, None] * v[:, None]
-    landed[:, : wanted.shape[1] - 1] -= wanted[:, 1:]
-    isometry = mixing.conj().mT @ mixing - np.eye(mixing.shape[2])
-    size = max(1.0, largest(stage.mu))
-    held /= row_sizes(generator, near_frequency(scaled.operators)).clip(size)
-    parts = (held, landed / size, isometry)
-    return np.concatenate([part.reshape(len(v), -1) for part in parts], axis=1).view(float)
-
-
-def _errors(scaled: _ScaledSystem, kets: np.ndarray, stages: list[_Detection]) -> np.ndarray:
-    return np.array([largest(_residuals(scaled, stage, _unknowns(stage, kets)[None])) for stage in stages])
+def _errors(kets: np.ndarray, stages: list[_Detection]) -> np.ndarray:
+    return np.array([largest(stage.residuals(stage.unknowns(kets)[None])) for stage in stages])
 
 
 def _step(
-    scaled: _ScaledSystem, kets: np.ndarray, stages: list[_Detection], damping: float, moving: bool
+    kets: np.ndarray, stages: list[_Detection], damping: float, moving: bool
 ) -> tuple[np.ndarray, list[_Detection]]:
     """One step of `_polish`, which changes the kets only if they are `moving`.
 
@@ -177,11 +163,11 @@ def _step(
     coordinates = np.arange(2 * kets.size).reshape(len(kets), -1)
     factors, rows = [], [damping * np.eye(2 * kets.size * moving, 2 * kets.size + 1)]
     for stage in stages:
-        here, columns = _unknowns(stage, kets), coordinates[stage.states].ravel()
+        here, columns = stage.unknowns(kets), coordinates[stage.states].ravel()
         own, steps = len(here) - len(columns), np.eye(len(here))
         # No equation is more than quadratic in any one unknown, so a central difference is exact.
-        slopes = (_residuals(scaled, stage, here + steps) - _residuals(scaled, stage, here - steps)) / 2
-        equations = np.vstack([slopes, -_residuals(scaled, stage, here[None])]).T
+        slopes = (stage.residuals(here + steps) - stage.residuals(here - steps)) / 2
+        equations = np.vstack([slopes, -stage.residuals(here[None])]).T
         damped = np.vstack([equations, _SETTINGS_DAMPING * damping * np.eye(own, len(here) + 1)])
         factor = triangular_factor(damped)
         factors.append((here, columns, factor[:own]))
@@ -198,36 +184,9 @@ def _step(
     for stage, (here, columns, factor) in zip(stages, factors, strict=True):
         own = len(factor)
         here[:own] += solve_triangular(factor[:, :own], factor[:, -1] - factor[:, own:-1] @ move[columns])
-        mixing, mu, amplitudes, _ = _unpack(stage, here[None])
-        moved.append(_Detection(stage.states, mixing[0], mu[0], amplitudes[0]))
+        mixing, mu, amplitudes, _ = stage.unpack(here[None])
+        moved.append(stage._replace(mixing=mixing[0], mu=mu[0], amplitudes=amplitudes[0]))
     return kets, moved
-
-
-def realising_stages(system: System, states: States, tolerance: float | None) -> list[Stage]:
-    """One stage for each state, with the exactly realisable state beside it as the target."""
-    given, tolerance, rounded = as_ensemble(states, system, tolerance)
-    for k, first in enumerate(first_occurrences(given)):
-        if first != k:
-            raise InputError(f"states[{first}] and states[{k}] are the same state. List each state once")
-    stages, reason = realise(system, given, tolerance, rounded)
-    if reason:
-        advice = "Give more digits or a larger tolerance, or use find_schemes for ensembles that exist"
-        raise InputError(
-            f"states are not realisable to within {tolerance:g}: {reason}. {system.frame_advice or advice}"
-        )
-    return stages
-
-
-def as_ensemble(states: States, system: System, tolerance: float | None) -> tuple[np.ndarray, float, bool]:
-    """The unit kets (K, D) of an ensemble, how far each may be off, and whether they were rounded."""
-    count = (*shape_of(states), 1)[0]  # looked at first, so that a huge list is refused without being read
-    if not 1 <= count <= limits.STAGES:
-        raise InputError(f"states must list from 1 to {limits.STAGES} states, but has {count}")
-    rounding = _rounding_of(states)
-    tolerance = max(rounding, PRINTED) if tolerance is None else as_real(tolerance, "tolerance")
-    if not _LEAST_TOLERANCE <= tolerance <= _GREATEST_TOLERANCE:
-        raise InputError(f"tolerance must be between 1e-15 and 1e-2, but got {tolerance:g}")
-    return as_kets(states, system, "states", tolerance), tolerance, rounding > 0
 
 
 def realise(system: System, given: np.ndarray, tolerance: float, rounded: bool) -> tuple[list[Stage], str]:
@@ -238,15 +197,13 @@ def realise(system: System, given: np.ndarray, tolerance: float, rounded: bool) 
         return [], reason
 
     amplitude = largest(system.operators) or rate_unit(system) ** 0.5
-    generators = np.array([bare_generator(system.H, system.operators, ket) for ket in given])
     unit = rate_unit(system) / amplitude**2
-    scaled = _ScaledSystem(generators / amplitude**2, system.operators / amplitude)
     for rates, reach in _attempts(conditions, exact_rates, tolerance, rounded):
-        guesses = [_first_guess(scaled, given, k, unit * row) for k, row in enumerate(rates)]
-        kets, stages, errors = _polish(scaled, given, guesses, reach)
+        guesses = [_first_guess(system, amplitude, given, k, unit * row) for k, row in enumerate(rates)]
+        kets, stages, errors = _polish(given, guesses, reach)
         moves = np.linalg.norm(kets - given, axis=1)
         if errors.max() <= _CLOSED and moves.max() <= reach:
-            return [_as_stage(scaled, kets, stage, amplitude) for stage in stages], ""
+            return [_as_stage(kets, stage, amplitude) for stage in stages], ""
     worst = errors.argmax() if errors.max() > _CLOSED else moves.argmax()
     return [], f"jumps to the other states nearly reproduce the motion of state {worst}, but not exactly"
 
@@ -283,31 +240,7 @@ def _attempts(
     yield exact_rates, tolerance
 
 
-def _rounding_of(states: States) -> float:
-    """The error of states that were rounded to the digits that they show, or 0 if they were not rounded."""
-    items = states if is_list(states) else [states]
-    arrays = [item for item in items if not isinstance(scalar(item), str)]
-    try:
-        numbers = np.concatenate([[0j], *(as_array(item, "states", "states").ravel() for item in arrays)])
-    except InputError:
-        return 0.0  # Reading the states says what is wrong.
-    fractions = [x for x in numbers.view(float).tolist() if x != round(x)]
-    if not fractions:
-        return 0.0
-    for digits in range(1, _MOST_TYPED_DIGITS + 1):
-        if all(float(f"{x:.{digits}g}") == x for x in fractions):
-            return min(5 * 10.0**-digits, _FURTHEST)
-    return allowed_error(numbers, 0.0)
-
-
-def first_occurrences(kets: np.ndarray) -> np.ndarray:
-    """For each of the unit kets (K, D), the index of the first that is the same state."""
-    across = kets[None] - (kets.conj() @ kets.T)[:, :, None] * kets[:, None]
-    # `across` is the part of each ket that is orthogonal to each other one.
-    return ((np.linalg.norm(across, axis=2) <= ROUNDING) | np.eye(len(kets), dtype=bool)).argmax(axis=0)
-
-
-def _as_stage(scaled: _ScaledSystem, kets: np.ndarray, stage: _Detection, amplitude: float) -> Stage:
+def _as_stage(kets: np.ndarray, stage: _Detection, amplitude: float) -> Stage:
     """The stage in the system's units. Each detector's phase is free, and makes its largest S_ml positive."""
     sizes = np.abs(stage.mixing)
     leading = stage.mixing[np.arange(len(sizes)), _first_largest(sizes)]
@@ -316,7 +249,7 @@ def _as_stage(scaled: _ScaledSystem, kets: np.ndarray, stage: _Detection, amplit
     if mixing.shape == (1, 1):
         mixing = np.ones((1, 1))
     # A detector that never clicks on target leads to the state that its clicks favour.
-    jumps = np.tensordot(mixing, scaled.operators, 1) + mu[:, None, None] * np.eye(kets.shape[1])
+    jumps = np.tensordot(mixing, stage.operators, 1) + mu[:, None, None] * np.eye(kets.shape[1])
     on_click = _first_largest(np.linalg.norm(kets.conj() @ jumps, axis=2))
     on_click[: len(stage.states) - 1] = stage.states[1:]
     return Stage(mu=amplitude * mu, mixing=mixing, on_click=on_click.tolist(), target=kets[stage.states[0]])

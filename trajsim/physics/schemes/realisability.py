@@ -1,17 +1,19 @@
 """Whether some monitoring keeps a system within a given ensemble, cyclic or not."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from trajsim import limits
 from trajsim.errors import InputError
-from trajsim.inputs.arrays import States, allowed_error, as_array, shown
+from trajsim.inputs import arrays
+from trajsim.inputs.arrays import States, allowed_error, as_array, is_list, shape_of, shown
 from trajsim.inputs.isolation import default_errstate, frozen
 from trajsim.inputs.tolerances import PRINTED, ROUNDING, TYPED
+from trajsim.physics.model.stage import Stage
+from trajsim.physics.model.states import as_kets
 from trajsim.physics.model.system import System, system_or_qubit
 from trajsim.physics.operators import near_frequency, triangular_factor
 from trajsim.physics.schemes.conditions import (
@@ -22,8 +24,14 @@ from trajsim.physics.schemes.conditions import (
     occupations,
     rate_unit,
 )
-from trajsim.physics.schemes.detection import as_ensemble, first_occurrences, realise
+from trajsim.physics.schemes.detection import realise
 from trajsim.tables import Table, Tabular, to_json_data
+
+# No float is surer than the first, and beyond the second the equations are not linear in a state's error.
+_LEAST_TOLERANCE, _GREATEST_TOLERANCE = 1e-15, 1e-2
+# The furthest that a state is moved unasked, however few its digits: [0.6, 0.8] may well be meant exactly.
+_FURTHEST = 1e-3
+_MOST_TYPED_DIGITS = 10  # numbers with more were computed
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -95,8 +103,8 @@ def realisability(
         Not realisable: no jumps to the other states reproduce the motion of state 0.
     """
     system = system_or_qubit(system, qubit)
-    kets, tolerance, rounded = as_ensemble(states, system, tolerance)
-    distinct, copy_of = np.unique(first_occurrences(kets), return_inverse=True)
+    kets, tolerance, rounded = _as_ensemble(states, system, tolerance)
+    distinct, copy_of = np.unique(_first_occurrences(kets), return_inverse=True)
     stages, reason = realise(system, kets[distinct], tolerance, rounded)
     unit, weights = rate_unit(system), None
     if stages:
@@ -117,6 +125,57 @@ def realisability(
     rates[shares < min(tolerance, TYPED) * shares.max(axis=1, keepdims=True)] = 0
     weights = occupations(rates) if weights is None else weights
     return Realisability(not reason, frozen(rates * unit), frozen(weights), reason)
+
+
+def realising_stages(system: System, states: States, tolerance: float | None) -> list[Stage]:
+    """One stage for each state, with the exactly realisable state beside it as the target."""
+    given, tolerance, rounded = _as_ensemble(states, system, tolerance)
+    for k, first in enumerate(_first_occurrences(given)):
+        if first != k:
+            raise InputError(f"states[{first}] and states[{k}] are the same state. List each state once")
+    stages, reason = realise(system, given, tolerance, rounded)
+    if reason:
+        advice = "Give more digits or a larger tolerance, or use find_schemes for ensembles that exist"
+        raise InputError(
+            f"states are not realisable to within {tolerance:g}: {reason}. {system.frame_advice or advice}"
+        )
+    return stages
+
+
+def _as_ensemble(states: States, system: System, tolerance: float | None) -> tuple[np.ndarray, float, bool]:
+    """The unit kets (K, D) of an ensemble, how far each may be off, and whether they were rounded."""
+    count = (*shape_of(states), 1)[0]  # looked at first, so that a huge list is refused without being read
+    if not 1 <= count <= limits.STAGES:
+        raise InputError(f"states must list from 1 to {limits.STAGES} states, but has {count}")
+    rounding = _rounding_of(states)
+    if tolerance is None:
+        tolerance = max(rounding, PRINTED)
+    tolerance = arrays.as_between(tolerance, "tolerance", _LEAST_TOLERANCE, _GREATEST_TOLERANCE)
+    return as_kets(states, system, "states", tolerance), tolerance, rounding > 0
+
+
+def _rounding_of(states: States) -> float:
+    """The error of states that were rounded to the digits that they show, or 0 if they were not rounded."""
+    items = states if is_list(states) else [states]
+    unnamed = [item for item in items if not isinstance(arrays.scalar(item), str)]
+    try:
+        numbers = np.concatenate([[0j], *(as_array(x, "states", "states").ravel() for x in unnamed)])
+    except InputError:
+        return 0.0  # Reading the states says what is wrong.
+    fractions = [x for x in numbers.view(float).tolist() if x != round(x)]
+    if not fractions:
+        return 0.0
+    for digits in range(1, _MOST_TYPED_DIGITS + 1):
+        if all(float(f"{x:.{digits}g}") == x for x in fractions):
+            return min(5 * 10.0**-digits, _FURTHEST)
+    return allowed_error(numbers, 0.0)
+
+
+def _first_occurrences(kets: np.ndarray) -> np.ndarray:
+    """For each of the unit kets (K, D), the index of the first that is the same state."""
+    across = kets[None] - (kets.conj() @ kets.T)[:, :, None] * kets[:, None]
+    # `across` is the part of each ket that is orthogonal to each other one.
+    return ((np.linalg.norm(across, axis=2) <= ROUNDING) | np.eye(len(kets), dtype=bool)).argmax(axis=0)
 
 
 def _rates_that_keep(weights: np.ndarray, conditions: list[Condition]) -> np.ndarray:

@@ -18,7 +18,7 @@ from trajsim.physics.model.states import Initial, as_initial
 from trajsim.physics.model.system import NotAvailableError, System, as_system
 from trajsim.physics.operators import bloch_to_ket, density, ket_to_bloch, shannon_entropy
 from trajsim.physics.schemes.conditions import occupations
-from trajsim.physics.schemes.detection import realising_stages
+from trajsim.physics.schemes.realisability import realising_stages
 from trajsim.physics.schemes.stability import StageOperators, in_target_frames
 from trajsim.tables import Table, to_json_data
 
