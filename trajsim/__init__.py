@@ -33,10 +33,9 @@ if TYPE_CHECKING:
     from trajsim.results.stage_statistics import StageStatistics
     from trajsim.results.verdict import Verdict
     from trajsim.run import Run
-    from trajsim.search.branches import Branch, Sweep
     from trajsim.search.catalogue import Schemes
     from trajsim.search.find import find_schemes
-    from trajsim.search.sweep import sweep_schemes
+    from trajsim.search.sweep import Branch, Sweep, sweep_schemes
     from trajsim.simulation import simulate
     from trajsim.tracking.replay import replay
     from trajsim.tracking.track import Tracked, track

@@ -15,8 +15,8 @@ from trajsim.paper.computed import NAMES, STARTS, along, by_entropy, schemes_at
 from trajsim.paper.figures import Rows
 from trajsim.physics.operators import bloch_to_ket
 from trajsim.physics.schemes.scheme import Scheme
-from trajsim.search.branches import Sweep
 from trajsim.search.cycles.groebner import QuotientRing
+from trajsim.search.sweep import Sweep
 from trajsim.tables import Table, Tabular, to_json_data
 
 _TITLE = (

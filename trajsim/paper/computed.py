@@ -13,10 +13,9 @@ from trajsim.physics.schemes.scheme import Scheme
 from trajsim.rates.rate_types import Rate
 from trajsim.rates.sweep import rates_by_click, splitting_spec, sweep_rates
 from trajsim.sampling.executors import as_workers
-from trajsim.search.branches import Branch, Sweep
 from trajsim.search.catalogue import Schemes
 from trajsim.search.find import find_schemes
-from trajsim.search.sweep import sweep_schemes
+from trajsim.search.sweep import Branch, Sweep, sweep_schemes
 
 NAMES = ("half", "nu+", "nu-")
 WEAKEST, STRONGEST = 0.004, 0.3  # the range of ε in the figures

@@ -14,7 +14,7 @@ from trajsim.physics.schemes.scheme import Scheme
 from trajsim.plots import style
 from trajsim.plots.monitors import bloch
 from trajsim.plots.sweeps import LABELS
-from trajsim.search.branches import Branch, Sweep
+from trajsim.search.sweep import Branch, Sweep
 from trajsim.tracking.replay import replay
 from trajsim.tracking.trajectories import Trajectory
 

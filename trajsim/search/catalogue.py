@@ -21,15 +21,11 @@ _SPELLINGS = {"−": "-", "ν": "nu", "_": "-", " ": "", "plus": "+", "minus": "
 _MOST_LISTED = 12  # names in an error message
 
 
-class SchemeNameError(InputError, KeyError):
-    """No scheme has this name."""
+class NoSuchSchemeError(InputError, KeyError, IndexError):
+    """No scheme has this name or index."""
 
     def __str__(self) -> str:
         return str(self.args[0])  # a KeyError would put it in quotes
-
-
-class SchemeIndexError(InputError, IndexError):
-    """No scheme has this index."""
 
 
 def _spelled(text: str) -> str:
@@ -108,7 +104,7 @@ class Schemes(Tabular, Sequence[Scheme]):
             return self.schemes[int(key)]
         if isinstance(key, str) and (scheme := self._named(key)):
             return scheme
-        raise (SchemeIndexError if is_integer(key) else SchemeNameError)(self._missing(key))
+        raise NoSuchSchemeError(self._missing(key))
 
     def _named(self, text: str) -> Scheme | None:
         name = _spelled(text)

@@ -5,7 +5,8 @@ from __future__ import annotations
 import functools
 import math
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,11 +21,11 @@ from trajsim.physics.model.monitor import Monitor
 from trajsim.physics.model.qubit import resonance_fluorescence
 from trajsim.physics.schemes.scheme import Scheme
 from trajsim.progress import Progress
-from trajsim.search.branches import Branch, Sweep, epsilons_of
 from trajsim.search.catalogue import Schemes
-from trajsim.search.cycles.coordinates import Chart, rotations, separation
-from trajsim.search.cycles.schemes import scheme_of
+from trajsim.search.cycles.coordinates import Chart, distance, separation
+from trajsim.search.cycles.schemes import cycle_to_scheme
 from trajsim.search.find import as_cycle_size, find_schemes
+from trajsim.tables import Table, Tabular, to_json_data
 
 # Outside this range of |epsilon|, rounding hides the differences between branches.
 _LEAST, _LEAST_FOR_LONG_CYCLES, _GREATEST = 1e-5, 1e-3, 1e6
@@ -42,6 +43,104 @@ _ITERATIONS, _LARGEST_CHANGE = 16, 0.5
 _ON_GRID = 1e-9
 # At a fold a cycle moves as the square root of epsilon, so it may be 3e-5 from the one found there.
 _SAME_BRANCH = 1e-3
+# Each branch locates its own fold, to about nine digits. Two that agree to seven are the same fold.
+_SAME_FOLD = 1e-7
+
+
+@default_errstate
+@dataclass(eq=False)
+class Branch:
+    """One scheme as it changes with epsilon.
+
+    Attributes:
+        name: The name of its scheme at the smallest |epsilon| of the grid.
+        schemes: Its schemes at the grid points where it exists, by rising epsilon.
+        ends: Its schemes at the folds where it begins or ends within the range of the grid.
+    """
+
+    name: str
+    schemes: list[Scheme] = field(repr=False)
+    ends: list[Scheme] = field(default_factory=list, repr=False)
+
+    @property
+    def epsilon(self) -> np.ndarray:
+        """The grid points where the branch exists."""
+        return _epsilons_of(self.schemes)
+
+    @property
+    def folds(self) -> np.ndarray:
+        """The values of epsilon where it begins or ends, to about nine digits."""
+        return _epsilons_of(self.ends)
+
+    def curve(self, quantity: str) -> tuple[np.ndarray, np.ndarray]:
+        """An attribute of the branch's schemes against epsilon, folds included.
+
+        Args:
+            quantity: A key of `Scheme.to_dict()`, such as "entropy", "C" or "mu".
+
+        Returns:
+            Rising epsilon (N,), and the values there (N, ...).
+        """
+        if quantity not in (known := self.schemes[0].to_dict()):
+            raise InputError(f"quantity must be one of {', '.join(known)}, but got {shown(quantity)}")
+        epsilon, first = np.unique(_epsilons_of(points := self.schemes + self.ends), return_index=True)
+        values = [getattr(points[k], quantity) for k in first]
+        return epsilon, np.array([value() if callable(value) else value for value in values])
+
+
+def _epsilons_of(schemes: Sequence[Monitor]) -> np.ndarray:
+    """The drive of each scheme's qubit."""
+    return np.array([scheme.system.epsilon for scheme in schemes], dtype=float)
+
+
+@default_errstate
+@dataclass(frozen=True, repr=False, eq=False)
+class Sweep(Tabular):
+    """The branches that `sweep_schemes` found. Iterate over it, or pick one by index or by name.
+
+    Attributes:
+        stages: The number of states in each scheme.
+        branches: Those present at the smallest |epsilon| by rising entropy, then those that begin later.
+    """
+
+    stages: int
+    branches: Sequence[Branch]
+
+    def __len__(self) -> int:
+        return len(self.branches)
+
+    def __iter__(self) -> Iterator[Branch]:
+        return iter(self.branches)
+
+    def __getitem__(self, key: int | str) -> Branch:
+        for index, branch in enumerate(self.branches):
+            if key in (index, index - len(self)) or str(key).lower() == branch.name:
+                return branch
+        names = ", ".join(branch.name for branch in self) or "none"
+        raise InputError(f"the sweep has no branch {shown(key)}. Its branches are: {names}")
+
+    @property
+    def folds(self) -> np.ndarray:
+        """Each value of epsilon where branches begin or end, once, in rising order."""
+        folds = np.sort([fold for branch in self for fold in branch.folds])
+        return folds[np.diff(folds, prepend=-np.inf) > _SAME_FOLD * np.abs(folds)]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every branch with its schemes, as JSON data."""
+        branches = []
+        for branch in self:
+            places = {"name": branch.name, "epsilon": branch.epsilon, "folds": branch.folds}
+            branches.append(places | {"schemes": [scheme.to_dict() for scheme in branch.schemes]})
+        return to_json_data({"states": self.stages, "folds": self.folds, "branches": branches})
+
+    def _table(self) -> Table:
+        rows = []
+        for branch in self:
+            drives = "{:.6g} to {:.6g}".format(*branch.epsilon[[0, -1]])
+            entropies = f"{branch.schemes[0].entropy:.4g} to {branch.schemes[-1].entropy:.4g}"
+            rows.append([branch.name, drives, entropies, ", ".join(f"{x:.9g}" for x in branch.folds) or "-"])
+        title = f"Branches of schemes with {self.stages} states: {len(self)}"
+        return Table(title, ["branch", "eps", "entropy", "folds"], rows)
 
 
 @functools.lru_cache(1024)  # all branches step through the same values of epsilon
@@ -65,7 +164,7 @@ class CycleAt(NamedTuple):
 
     def scheme(self) -> Scheme:
         """Its scheme, which has no name yet."""
-        return scheme_of(self.chart.qubit, self.chart.cycle(self.z))
+        return cycle_to_scheme(self.chart.qubit, self.chart.cycle(self.z))
 
     def toward(self, stop: float) -> CycleAt:
         """The same cycle at epsilon = `stop`, which has the same sign, or at the fold where it ends before.
@@ -156,7 +255,7 @@ def join_branches(searches: Iterable[Schemes]) -> Sweep:
         for branch, tip in tips:
             reached, chart, z = tip.toward(point)
             tip = CycleAt(reached, chart, chart.from_bloch(chart.cycle(z).bloch))
-            distances = [separation(tip.z, rotations(other.z)).min() for other in found]
+            distances = [distance(tip.z, other.z) for other in found]
             # A fold can lie on the grid point itself, and then both its branches hold that scheme.
             if abs(reached / point - 1) < _ON_GRID and min(distances, default=1) < _SAME_BRANCH:
                 unclaimed.pop(nearest := int(np.argmin(distances)), None)
@@ -196,7 +295,7 @@ def branch_names(schemes: Sequence[Monitor]) -> list[str]:
             key = (scheme.stages, qubit.gamma, qubit.detuning, qubit.epsilon > 0)
             alike.setdefault(key, []).append(index)
     for (size, gamma, detuning, _), members in alike.items():
-        drives = epsilons_of([schemes[index] for index in members])
+        drives = _epsilons_of([schemes[index] for index in members])
         if len(set(drives)) == 1:
             continue
         try:

@@ -7,6 +7,7 @@ from strategies import random_qubit, random_unitary, rotated, squeezed, thermal
 from trajsim.errors import InputError
 from trajsim.physics.model.qubit import Qubit, resonance_fluorescence
 from trajsim.physics.operators import PAULI
+from trajsim.search.budget import Budget
 from trajsim.search.cycles import shooting
 from trajsim.search.cycles.groebner import QuotientRing
 from trajsim.search.cycles.schemes import in_order
@@ -100,7 +101,7 @@ def test_the_example_of_appendix_b():
 @pytest.mark.slow
 @pytest.mark.parametrize("qubit", [resonance_fluorescence(1e-3), random_qubit(3), random_qubit(10, 2)])
 def test_shooting_agrees_with_root_isolation(qubit):
-    shot = in_order(qubit, shooting.shoot(qubit, 3).cycles)[0]
+    shot = in_order(qubit, shooting.shoot(qubit, 3, Budget()).cycles)[0]
     assert shot
     assert_same(shot, find_schemes(qubit, 3))
 
@@ -143,9 +144,9 @@ def test_cycles_that_linger_near_an_eigenstate_of_c_are_found():
 def test_the_index_sum_notices_a_missing_cycle(monkeypatch):
     qubit = resonance_fluorescence(0.27)
     chart = shooting.Chart(qubit)
-    one = chart.from_bloch(shooting.shoot(qubit, 3).cycles[0].bloch)[None]
+    one = chart.from_bloch(shooting.shoot(qubit, 3, Budget()).cycles[0].bloch)[None]
     monkeypatch.setattr(shooting, "_draw_starts", lambda *_: one)
-    assert "do not add up" in shooting.shoot(qubit, 3).note
+    assert "do not add up" in shooting.shoot(qubit, 3, Budget()).note
 
 
 @pytest.mark.slow

@@ -13,7 +13,7 @@ from trajsim.rates import files as rate_files
 from trajsim.rates.rate_types import RateRow, Rates, RateSweep
 from trajsim.rates.sweep import sweep_rates
 from trajsim.run import data_of
-from trajsim.search.catalogue import SchemeIndexError, SchemeNameError
+from trajsim.search.catalogue import NoSuchSchemeError
 
 _OUTPUT_FLAGS = {"out", "overwrite", "json", "quiet"}
 
@@ -49,7 +49,7 @@ def _swept(settings: Settings) -> RateSweep:
                 try:
                     chosen = found if wanted == "all" and found else [found[wanted]]
                     schemes += [scheme for scheme in chosen if scheme not in schemes]
-                except (SchemeNameError, SchemeIndexError) as error:
+                except NoSuchSchemeError as error:
                     missing.append(str(error))
     if not schemes:
         raise InputError(missing[0])

@@ -227,6 +227,6 @@ def separation(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return (np.abs(first - second) / (np.abs(first) + np.abs(second) + TINY)).max(axis=-1)
 
 
-def rotations(z: np.ndarray) -> np.ndarray:
-    """One cycle (K,) started from each of its states, (K, K)."""
-    return np.array([np.roll(z, -k) for k in range(len(z))])
+def distance(z: np.ndarray, cycle: np.ndarray) -> np.ndarray:
+    """The `separation` of cycles (..., K) from one (K,), when that is started from its nearest state."""
+    return np.min([separation(z, np.roll(cycle, k)) for k in range(len(cycle))], axis=0)

@@ -46,7 +46,7 @@ def fast_cycles(qubit: System, size: int, budget: Budget) -> CycleList:
 
 def in_order(qubit: System, cycles: list[Cycle]) -> tuple[tuple[Scheme, ...], tuple[Cycle, ...]]:
     """The named schemes of the cycles by rising entropy, and the cycles in that order."""
-    schemes = [scheme_of(qubit, cycle) for cycle in cycles]
+    schemes = [cycle_to_scheme(qubit, cycle) for cycle in cycles]
     rank = functools.cmp_to_key(_order)
     order = sorted(range(len(cycles)), key=lambda k: rank(schemes[k]))
     schemes = [schemes[k] for k in order]
@@ -65,7 +65,7 @@ def _order(first: Scheme, second: Scheme) -> int:
     return by_entropy or _compare(b, a, _TIE * largest(first.mu))
 
 
-def scheme_of(qubit: System, cycle: Cycle) -> Scheme:
+def cycle_to_scheme(qubit: System, cycle: Cycle) -> Scheme:
     """The scheme that starts at the cycle's most probable state, or on a tie at the larger Re mu."""
     mu, kets = _realise(qubit, cycle.bloch)
     probabilities = Scheme(qubit, mu, kets).probabilities

@@ -12,7 +12,7 @@ from trajsim.physics.model.system import System
 from trajsim.search.budget import SEED, Budget
 from trajsim.search.cycles import CycleList
 from trajsim.search.cycles.algebraic import two_state_cycles
-from trajsim.search.cycles.coordinates import FAR, SINGULAR, Chart, rotations, separation
+from trajsim.search.cycles.coordinates import FAR, SINGULAR, Chart, distance, separation
 
 _QUIET_ROUNDS = 3  # the fewest in a row that must bring nothing new
 _MOST_ROUNDS = 30
@@ -115,12 +115,11 @@ def _one_of_each(chart: Chart, members: np.ndarray) -> list[np.ndarray]:
 
 def _connected(chart: Chart, members: np.ndarray, goal: np.ndarray) -> np.ndarray:
     """Which members share the goal's family: they reach it by sliding along theirs, in either direction."""
-    goals = rotations(goal)
     z, owner = np.vstack([members, members]), np.tile(np.arange(len(members)), 2)
     heading = _tangent(chart, z) * np.repeat([1, -1], len(members))[:, None]
     reached = np.zeros(len(members), dtype=bool)
     for _ in range(_MOST_STEPS):
-        reached[owner[separation(z[:, None], goals).min(axis=1) < _GOAL_RADIUS]] = True
+        reached[owner[distance(z, goal) < _GOAL_RADIUS]] = True
         going = ~reached[owner]
         if not going.any():
             break
@@ -153,7 +152,7 @@ class _Solutions:
         """Take in solutions, and say whether an isolated one was new."""
         before = len(self.cycles)
         for known, radius in zip(self.cycles, self._radii, strict=True):
-            z = z[~_near(z, known, radius)]
+            z = z[distance(z, known) >= radius]
         conditioning = self.chart.conditioning(z)
         shrinkage = np.abs(np.roll(z, -1, axis=1) / z).min(axis=1)
         real = (shrinkage > _STEEPEST_JUMP) | (np.abs(conditioning) > _FAKE_CONDITIONING)
@@ -168,22 +167,17 @@ class _Solutions:
             self._radii.append(radius)
             self.periods.append(_period(z[0], radius))
             self.index_sum += self.periods[-1] * int(np.sign(conditioning[0]))
-            others = ~_near(z, z[0], radius)
+            others = distance(z, z[0]) >= radius
             z, conditioning = z[others], conditioning[others]
         return len(self.cycles) > before
-
-
-def _near(z: np.ndarray, cycle: np.ndarray, radius: float) -> np.ndarray:
-    return separation(z[:, None], rotations(cycle)).min(axis=1) < radius
 
 
 def _period(z: np.ndarray, radius: float) -> int:
     return next((k for k in range(1, len(z)) if separation(z, np.roll(z, k)) < radius), len(z))
 
 
-def shoot(qubit: System, size: int, budget: Budget | None = None) -> CycleList:
+def shoot(qubit: System, size: int, budget: Budget) -> CycleList:
     """The cycles of `size` states that rounds of starts reach."""
-    budget = budget or Budget()
     chart, rng = Chart(qubit), np.random.default_rng(SEED)
     solutions = _Solutions(chart, size)
     # The indices cannot be counted over a family, or at z = 0 or ∞, where only cycles of two states can lie.
