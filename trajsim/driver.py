@@ -5,7 +5,7 @@ import time
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from trajsim.errors import InputError
 from trajsim.inputs.arrays import as_real
@@ -13,15 +13,17 @@ from trajsim.physics.exact.prediction import ExactMeans
 from trajsim.progress import Progress
 from trajsim.results.look_ahead import look_ahead
 from trajsim.results.summary import RunData, Summary, predict, summarise, summarise_infidelity
-from trajsim.sampling.event_log import record_bytes
-from trajsim.sampling.executors import Fold, Workers, pieces, tally_bytes
+from trajsim.sampling.event_log import column_kinds
+from trajsim.sampling.executors import Workers, pieces
 from trajsim.sampling.plan import Plan, make_plan, steered
 from trajsim.sampling.spec import Spec
 from trajsim.sampling.tally import Tally, empty_tally
-from trajsim.storage.capacity import check_disk, check_memory
+from trajsim.storage.capacity import check_memory
+from trajsim.storage.format.columns import Chain, Columns
 from trajsim.storage.format.result_file import NO_CUTS, Saved
-from trajsim.storage.output import InMemory, OnDisk, claimed
+from trajsim.storage.output import OnDisk
 from trajsim.storage.resuming import find_earlier, warn_of_kept_start
+from trajsim.storage.work_folder import claimed
 
 
 @dataclass(frozen=True)
@@ -55,80 +57,95 @@ def as_controls(spec: Spec, workers: Workers, target_error: Any, timeout: Any, p
     return Controls(workers, Progress(progress), target_error, time.monotonic() + seconds)
 
 
+class _Fold(NamedTuple):
+    """How far a run has come. It changes in one step, so that an interrupt always finds it consistent."""
+
+    total: Tally  # the sum of the finished chunks
+    whole: Tally  # the same without a last, short chunk, which a longer run has to repeat
+    records: Columns  # of the trajectories in `total`
+
+
 @dataclass
 class _Driver:
-    """Carries out a plan. `fold` is how far it has come, and is set beforehand to continue a run."""
+    """Carries out a plan."""
 
     plan: Plan
-    output: InMemory | OnDisk
-    controls: Controls
     predicted: ExactMeans | None  # None leaves them, and the Summary, until something reads that
+    controls: Controls
+    disk: OnDisk | None = None
 
-    def __post_init__(self) -> None:
-        nothing = empty_tally(self.plan)
-        self.fold = Fold(nothing, nothing, 0)
-
-    def run(self, least: int = 0) -> RunData:
-        """Go on from `fold`. The target error does not end the run below `least` trajectories."""
-        start = self.fold
+    def run(self, earlier: Saved | None = None) -> RunData:
+        """Simulate from the start, or go on from what was saved `earlier` on the disk."""
+        plan, disk = self.plan, self.disk
+        self._store = disk.spool if disk else Chain(column_kinds(plan.machine))
+        total = whole = earlier.whole if earlier else empty_tally(plan)
+        if earlier and disk:
+            total = earlier.run.tally if earlier.run.trajectories == plan.spec.trajectories else whole
+            disk.spool.take_over(earlier.run.columns, min(plan.spec.kept, total.trajectories))
+        self._fold = start = _Fold(total, whole, self._store.records())
         try:
             with closing(self.controls.progress):
-                saved = self._saved(self._advance(least))
-            run = self.output.finish(saved) if isinstance(self.output, OnDisk) else saved.run
+                saved = self._saved(self._advance())
+            run = disk.finish(saved) if disk else saved.run
         except BaseException as error:
-            if isinstance(self.output, OnDisk) and self.fold is not start:
+            if disk and self._fold is not start:
                 with suppress(InputError):  # if saving fails too, the last checkpoint stands
-                    self.output.rescue(self._saved("interrupted"))
-                    done = f"{self.fold.total.trajectories:,} of {self.plan.spec.trajectories:,}"
+                    disk.rescue(self._saved("interrupted"))
+                    done = f"{self._fold.total.trajectories:,} of {plan.spec.trajectories:,}"
                     error.add_note(f"{done} trajectories are saved.")
             raise
-        if self.controls.target_error and not run.partial and not self._reached(0):
+        if self.controls.target_error and not run.partial and not self._reached():
             done = f"{run.trajectories:,} trajectories"
             self.controls.progress.say(f"target_error was not reached at every point by {done}")
         return run
 
-    def _advance(self, least: int) -> str:
-        """Add chunks to `fold` until the run has to stop, and return the reason."""
-        plan, output, wanted = self.plan, self.output, self.plan.spec.trajectories
-        start = saved = self.fold
-        events = start.events
-        self.controls.progress.update(start.total.trajectories, wanted)
-        if start.total.trajectories == wanted or self._reached(least):
+    def _advance(self) -> str:
+        """Add chunks until the run has to stop, and return the reason."""
+        plan, disk, controls = self.plan, self.disk, self.controls
+        start = saved = self._fold
+        controls.progress.update(start.total.trajectories, plan.spec.trajectories)
+        if start.total.trajectories == plan.spec.trajectories or self._reached():
             return "target_error"
-        first, in_memory = start.total.trajectories // plan.chunk_size, isinstance(output, InMemory)
-        with closing(pieces(plan, first, self.controls.workers, holds_records=in_memory)) as results:
+        first = start.total.trajectories // plan.chunk_size
+        with closing(pieces(plan, first, controls.workers, holds_records=not disk)) as results:
             for piece in results:
                 if isinstance(piece, Tally):
-                    self.fold = self.fold.after(piece, events, plan)
-                    self.controls.progress.update(self.fold.total.trajectories, wanted)
-                    if self._reached(least):
+                    self._add(piece)
+                    if self._reached():
                         return "target_error"
                 elif piece is not None:
-                    output.append(piece)
-                    events += len(piece["time"])
+                    self._store.append(piece)
                 # A timeout lets our own threads finish one chunk, so that each call makes progress. It cannot
                 # wait for a cluster to do so, which may have no workers.
-                may_stop = self.fold is not start or self.controls.workers.executor is not None
-                if may_stop and time.monotonic() >= self.controls.deadline:
+                may_stop = self._fold is not start or controls.workers.executor is not None
+                if may_stop and time.monotonic() >= controls.deadline:
                     return "timeout"
-                if isinstance(output, OnDisk) and self.fold is not saved and output.checkpoint_due():
-                    saved = self.fold
-                    output.checkpoint(self._saved("interrupted"))
+                if disk and self._fold is not saved and disk.checkpoint_due():
+                    saved = self._fold
+                    disk.checkpoint(self._saved("interrupted"))
         return "complete"
 
-    def _reached(self, least: int) -> bool:
-        if not (self.controls.target_error and self.predicted) or self.fold.total.trajectories < max(
-            least, 1
-        ):
+    def _add(self, chunk: Tally) -> None:
+        """Count a chunk as finished, with any records of it, which have come before."""
+        plan, (total, whole, records) = self.plan, self._fold
+        if total.trajectories < plan.spec.kept:
+            records = self._store.records()
+        total = total + chunk
+        self._fold = _Fold(total, total if chunk.trajectories == plan.chunk_size else whole, records)
+        self.controls.progress.update(total.trajectories, plan.spec.trajectories)
+
+    def _reached(self) -> bool:
+        """Whether the target error ends the run. It does not before the run may replace its file."""
+        total, least = self._fold.total, self.disk.least if self.disk else 0
+        if not (self.controls.target_error and self.predicted) or total.trajectories < max(least, 1):
             return False
-        summary = summarise_infidelity(self.plan.spec, self.plan.machine, self.fold.total, self.predicted)
+        summary = summarise_infidelity(self.plan.spec, self.plan.machine, total, self.predicted)
         return self.controls.reached(summary)
 
     def _saved(self, reason: str) -> Saved:
         """The run so far. One that has all its trajectories is complete, whatever stopped it."""
-        plan, (total, whole, events) = self.plan, self.fold
+        plan, (total, whole, records) = self.plan, self._fold
         reason = "complete" if total.trajectories == plan.spec.trajectories else reason
-        records = self.output.records(min(plan.spec.kept, total.trajectories), events)
         summary = summarise(plan.spec, plan.machine, total, self.predicted) if self.predicted else None
         run = RunData(plan.spec, plan.machine, total, summary, records, reason)
         return Saved(run, whole, (plan.chunk_size, plan.population))
@@ -147,7 +164,7 @@ def run_in_memory(spec: Spec, controls: Controls) -> RunData:
     """A whole run that has no file."""
     plan, predicted = prepare(make_plan(spec), needs_exact=controls.target_error is not None)
     check_memory(plan, controls.workers, holds_records=True)
-    return _Driver(plan, InMemory(plan), controls, predicted).run()
+    return _Driver(plan, predicted, controls).run()
 
 
 def run_to_file(path: Path, spec: Spec, seeded: bool, overwrite: bool, controls: Controls) -> RunData:
@@ -157,33 +174,20 @@ def run_to_file(path: Path, spec: Spec, seeded: bool, overwrite: bool, controls:
         precise = run.stop_reason == "target_error" and controls.reached(run.summary)
         return run.spec.trajectories == spec.trajectories and (precise or not run.partial)
 
-    plan, progress = make_plan(spec), controls.progress
     with claimed(path):
-        found = find_earlier(path, spec, seeded, overwrite, suffices)
-        if isinstance(found, RunData):
-            warn_of_kept_start(path, found.spec, spec)
-            progress.say(f"{path.name} already holds this run (seed {found.spec.seed}); overwrite repeats it")
-            return found
-        earlier = found.checkpoint or found.result
-        if earlier:
+        found, say = find_earlier(path, spec, seeded, overwrite, suffices), controls.progress.say
+        if earlier := found.checkpoint or found.result:
             warn_of_kept_start(path, earlier.run.spec, spec)
-            plan = make_plan(replace(earlier.run.spec, trajectories=spec.trajectories))
-        plan, predicted = prepare(plan)
+            spec = replace(earlier.run.spec, trajectories=spec.trajectories)
+        if found.result and suffices(found.result.run):
+            say(f"{path.name} already holds this run (seed {spec.seed}); overwrite repeats it")
+            return found.result.run
+        plan, predicted = prepare(make_plan(spec))
         if earlier and earlier.cuts != NO_CUTS and earlier.cuts[1] == plan.population:
             plan = replace(plan, chunk_size=earlier.cuts[0])  # another release may have chosen another size
-        if earlier and earlier.cuts != (plan.chunk_size, plan.population):
+            say(f"continuing {path.name} from {earlier.run.trajectories:,} trajectories, seed {spec.seed}")
+        elif earlier:
             earlier = None  # a small splitting run has smaller populations than a large one
-            progress.say(f"computing {path.name} afresh, as its trajectories were drawn in other groups")
-
+            say(f"computing {path.name} afresh, as its trajectories were drawn in other groups")
         check_memory(plan, controls.workers, holds_records=False)
-        check_disk(path, spec.kept, spec.kept * record_bytes(plan) + 4 * tally_bytes(plan))
-        output = OnDisk(path, plan, found)
-        driver = _Driver(plan, output, controls, predicted)
-        total, whole = driver.fold.total, driver.fold.whole
-        if earlier:
-            whole = earlier.whole
-            total = earlier.run.tally if earlier.run.trajectories == spec.trajectories else whole
-            done = f"{earlier.run.trajectories:,} trajectories, seed {earlier.run.spec.seed}"
-            progress.say(f"continuing {path.name} from {done}")
-        driver.fold = Fold(total, whole, output.start_from(earlier, min(spec.kept, total.trajectories)))
-        return driver.run(output.least)
+        return _Driver(plan, predicted, controls, OnDisk(path, plan, found)).run(earlier)

@@ -9,13 +9,13 @@ from pathlib import Path
 from trajsim.errors import InputError, as_flag, warn
 from trajsim.inputs.arrays import shown
 from trajsim.inputs.isolation import default_errstate
-from trajsim.results.summary import RunData, predict, summarise
+from trajsim.results.summary import RunData
 from trajsim.run import Run, data_of
 from trajsim.sampling.event_log import column_kinds
 from trajsim.sampling.spec import Part
 from trajsim.storage.atomic import as_path
 from trajsim.storage.format import additions
-from trajsim.storage.format.columns import joined
+from trajsim.storage.format.columns import Chain
 from trajsim.storage.format.result_file import read_result, read_run
 from trajsim.storage.output import write_merged
 from trajsim.storage.resuming import difference
@@ -125,13 +125,12 @@ def _check_mergeable(runs: list[RunData], names: list[str]) -> None:
 
 def _pooled(runs: list[RunData]) -> RunData:
     first, parts = runs[0], list[Part]()
+    chain = Chain(column_kinds(first.machine))
     for run in runs:
         parts += run.spec.parts or [Part(run.spec.seed, run.trajectories, run.kept)]
+        chain.append(run.columns)
     wanted, kept = sum(run.spec.trajectories for run in runs), sum(part.kept for part in parts)
     spec = replace(first.spec, trajectories=wanted, keep=kept, parts=tuple(parts))
     tally = sum((run.tally for run in runs[1:]), first.tally)
-    summary = summarise(spec, first.machine, tally, predict(spec, first.machine))
-    lengths = {name: sum(len(run.columns[name]) for run in runs) for name in first.columns}
-    records = joined([run.columns for run in runs], column_kinds(first.machine), lengths)
     reason = next((run.stop_reason for run in runs if run.partial), "complete")
-    return RunData(spec, first.machine, tally, summary, records, reason)
+    return RunData(spec, first.machine, tally, None, chain.records(), reason)

@@ -54,25 +54,6 @@ class Task(NamedTuple):
     chunks: range
 
 
-class Fold(NamedTuple):
-    """How far a run has come. It changes in one step, so that an interrupt always finds it consistent.
-
-    Attributes:
-        total: The sum of the finished chunks.
-        whole: The same without a last, short chunk, which a longer run has to repeat.
-        events: How many events the records of the trajectories in `total` hold.
-    """
-
-    total: Tally
-    whole: Tally
-    events: int
-
-    def after(self, chunk: Tally, events: int, plan: Plan) -> "Fold":
-        """With one more chunk, after which the records hold `events` events."""
-        total = self.total + chunk
-        return Fold(total, total if chunk.trajectories == plan.chunk_size else self.whole, events)
-
-
 def tally_bytes(plan: Plan) -> int:
     """Roughly, the size of a tally."""
     states = 2 * plan.machine.own_stages * plan.machine.levels**2 * (plan.spec.observables is not None)

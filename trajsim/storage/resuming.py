@@ -37,8 +37,8 @@ def is_finished(run: RunData) -> bool:
 
 def find_earlier(
     path: Path, spec: Spec, seeded: bool, overwrite: bool, suffices: Callable[[RunData], bool]
-) -> EarlierWork | RunData:
-    """The work to continue, or a stored run that `suffices` as it is.
+) -> EarlierWork:
+    """The work to continue, or just a result that `suffices` as it is.
 
     Without a seed from the user, any stored seed will do. `overwrite` starts a finished run afresh.
     """
@@ -69,7 +69,7 @@ def find_earlier(
         with suppress(InputError):
             if _is_behind(read_result(checkpoint_file(path), path), result):
                 clear_work(path)
-        return result.run
+        return EarlierWork(result)
     checkpoint = usable(checkpoint_file(path), seed if overwrite else result.run.spec.seed)
     if checkpoint and overwrite and identity(checkpoint.run.spec) != identity(result.run.spec):
         return EarlierWork(None, checkpoint)

@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from trajsim.errors import InputError
-from trajsim.storage.atomic import OPEN_FILES_ARE_FIXED, remove, writing
+from trajsim.storage.atomic import OPEN_FILES_ARE_FIXED, FileInUseError, prepare_place, remove, writing
 
 _ANY_KEY = "[0-9a-f]" * 16  # the pattern of a spool's number, and of a run's identity
 # A POSIX lock is not inherited by forked workers, which may outlive their parent. But neither does it keep
@@ -64,11 +64,12 @@ def clear_work(path: Path, but: Collection[Path] = ()) -> None:
 
 
 @contextmanager
-def locked(path: Path) -> Iterator[None]:
-    """Lock the work folder of the result `path`, and afterwards remove it if it is empty.
+def claimed(path: Path) -> Iterator[None]:
+    """Be the only writer of the result `path`. Afterwards its work folder stays only if it has a checkpoint.
 
     The system drops the lock when its process dies, so none is ever stale.
     """
+    prepare_place(path)
     busy = InputError(f"another run is writing to {path}. Wait for it to end, or choose another path")
     key, token, lock = (os.getpid(), path), object(), work_folder(path) / "lock"
     if _held.setdefault(key, token) is not token:
@@ -80,7 +81,12 @@ def locked(path: Path) -> Iterator[None]:
         if descriptor is None:
             raise busy
         stack.callback(_release, descriptor, lock)
-        yield
+        try:
+            yield
+        finally:
+            with suppress(OSError, FileInUseError):
+                if not checkpoint_file(path).exists():
+                    clear_work(path)
 
 
 def _acquire(lock: Path) -> int | None:

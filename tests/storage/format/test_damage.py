@@ -209,7 +209,7 @@ def test_zeros_among_the_texts_do_not_hang_the_reader(path):
 @pytest.mark.parametrize("part", ["checkpoint", "spool"])
 def test_a_damaged_unfinished_run_is_not_continued(path, small_chunks, monkeypatch, part):
     with monkeypatch.context() as patch:
-        patch.setattr(output, "publish", lambda path, saved, spool: saved.run)
+        patch.setattr(output, "write_result", lambda path, saved, *_, **__: saved.run)
         patch.setattr(columns, "_SMALL", 0)
         simulate(out=path, timeout=1e-9, **JOB)
     assert ts.load(path).trajectories == 512

@@ -1,76 +1,55 @@
-"""Columns of records that are fetched only when they are sliced. They hold no file open."""
+"""Columns of records, which may be far larger than the memory: joining, measuring and reading them."""
 
 import math
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
-from itertools import accumulate
+from collections.abc import Iterator, Mapping
+from copy import copy
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-
-from trajsim.sampling.event_log import PER_TRAJECTORY
 
 _SMALL = 2**22  # bytes of records that are simply held in memory
 _PIECE_BYTES = 2**24  # that are copied at a time, enough to outweigh opening the file
 MOST_BLOCK_ROWS = 2**16  # every block size divides this
 
 Columns = Mapping[str, Any]  # arrays, or objects that can be sliced like them
-Kinds = Mapping[str, np.dtype]  # the type of one row of each column
 
 
-class LazyColumn:
-    """A column whose rows `read(first, last)` fetches in whole blocks. That function must be picklable.
+class Chain:
+    """Sets of records end to end, without a copy. `kinds` has the type of one row of each column."""
 
-    The last short read is remembered, so that a loop over trajectories seldom opens the file.
-    """
+    def __init__(self, kinds: Mapping[str, np.dtype]) -> None:
+        self._columns = {name: _Joined([np.empty(0, kind)], [0], 0) for name, kind in kinds.items()}
 
-    def __init__(
-        self, length: int, kind: np.dtype, block_rows: int, read: Callable[[int, int], np.ndarray]
-    ) -> None:
-        self._kind, self._length, self._block_rows, self._read = kind, length, block_rows, read
-        self._cached = 0, np.empty(0, kind)
+    def append(self, batch: Columns) -> None:
+        """Add the records of the next trajectories."""
+        for name, column in self._columns.items():
+            column.parts.append(batch[name])
+            column.starts.append(column.length)
+            column.length += len(batch[name])
+
+    def records(self) -> Columns:
+        """Those so far. What is appended later does not change them."""
+        return held_if_small({name: copy(column) for name, column in self._columns.items()})
+
+
+@dataclass(eq=False)
+class _Joined:
+    """The first `length` rows of the `parts`, each of which begins at one of the `starts`."""
+
+    parts: list[Any]  # the first is empty, and gives the type of an empty slice
+    starts: list[int]
+    length: int
 
     def __len__(self) -> int:
-        return self._length
+        return self.length
 
     def __getitem__(self, rows: slice) -> np.ndarray:
-        first, last, _ = rows.indices(self._length)
-        if first >= last:
-            return np.empty(0, self._kind)
-        start, found = self._cached
-        if not start <= first < last <= start + len(found):
-            start = first - first % self._block_rows
-            found = self._read(start, min(last + -last % self._block_rows, self._length))
-            if last - first >= self._block_rows:
-                return found[first - start : last - start]
-            self._cached = start, found
-        return found[first - start : last - start].copy()
-
-
-def joined(parts: Sequence[Columns], kinds: Kinds, rows: Mapping[str, int]) -> Columns:
-    """The first `rows` of each column of several sets of records, end to end."""
-    found = {}
-    for name, kind in kinds.items():
-        columns = [part[name] for part in parts]
-        starts = list(accumulate(map(len, columns), initial=0))
-        found[name] = LazyColumn(rows[name], kind, 1, partial(_read_joined, columns, starts))
-    return held_if_small(found)
-
-
-def _read_joined(columns: Sequence[Any], starts: list[int], first: int, last: int) -> np.ndarray:
-    spanned = range(bisect_right(starts, first) - 1, bisect_left(starts, last))
-    return np.concatenate([columns[n][max(first - starts[n], 0) : last - starts[n]] for n in spanned])
-
-
-def lengths(kinds: Kinds, trajectories: int, events: int) -> dict[str, int]:
-    """The number of rows of each column."""
-    return {name: trajectories if name in PER_TRAJECTORY else events for name in kinds}
-
-
-def lengths_of(columns: Columns) -> dict[str, int]:
-    """The number of rows that each column has."""
-    return {name: len(column) for name, column in columns.items()}
+        (first, last, _), starts = rows.indices(self.length), self.starts
+        spanned = range(bisect_right(starts, first) - 1, bisect_left(starts, last))
+        found = [self.parts[n][max(first - starts[n], 0) : last - starts[n]] for n in spanned]
+        return np.concatenate([self.parts[0], *found])
 
 
 def size_of(columns: Columns) -> int:

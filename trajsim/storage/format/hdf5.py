@@ -8,7 +8,7 @@ cannot lay a file out around data that are already on the disk.
 import io
 import posixpath
 import secrets
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
@@ -84,7 +84,7 @@ class Bulk(NamedTuple):
 
     dtype: np.dtype
     rows: int
-    starts: Sequence[int]
+    starts: np.ndarray
 
 
 class Variable(NamedTuple):
@@ -220,7 +220,7 @@ def _fill(node: Any, group: Group, mark: bytes) -> list[tuple[int, Any, tuple[in
             if length < data.rows:  # netCDF allows a block to be longer than its dimension only then
                 unlimited.add(dimensions[0])
             stand_in = mark.ljust(int(np.prod(block)) * data.dtype.itemsize)
-            for n, start in enumerate(data.starts):
+            for n, start in enumerate(data.starts.tolist()):
                 blocks.append((start, dataset.id, (n * data.rows, *[0] * len(row)), stand_in))
         else:
             sizes |= zip(dimensions, data.shape, strict=True)

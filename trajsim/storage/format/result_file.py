@@ -2,30 +2,25 @@
 
 import json
 import os
+from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from trajsim._version import __version__
 from trajsim.errors import InputError
 from trajsim.results.summary import RunData
-from trajsim.sampling.event_log import column_kinds
 from trajsim.sampling.spec import Spec
 from trajsim.sampling.tally import Tally
-from trajsim.storage.atomic import as_path, put_in_place, replacing, sync
+from trajsim.storage.atomic import FileInUseError, as_path, put_in_place, remove, replacing, sync, writing
 from trajsim.storage.format import additions, octave, schema
-from trajsim.storage.format.hdf5 import (
-    FORMAT_VERSION,
-    PAGE,
-    Group,
-    Image,
-    Variable,
-    attribute,
-    lay_out,
-    read_file,
-)
-from trajsim.storage.format.spool import Blocks
-from trajsim.storage.format.stored_records import identity, read_records, record_groups
+from trajsim.storage.format.columns import held_if_small
+from trajsim.storage.format.hdf5 import FORMAT_VERSION, Group, Variable, attribute, lay_out, read_file
+from trajsim.storage.format.spool import Spool
+from trajsim.storage.format.stored_records import StoredColumn, identity, read_records, record_groups
 from trajsim.storage.work_folder import checkpoint_file, occupied, temporary_file, work_folder
 
 NO_CUTS = (0, 0)  # as `Saved.cuts`. No plan is cut like this, so such a run is never continued
@@ -37,51 +32,48 @@ class Saved(NamedTuple):
     run: RunData
     whole: Tally  # the run's tally without a last, short chunk
     cuts: tuple[int, int]  # the sizes of a chunk and of a population
-    blocks: Blocks | None = None  # of the records, once they have been read from a file
-    keeps_additions: bool = False  # whether it takes over what users added to the file that it replaces
 
 
-def write_checkpoint(path: Path, saved: Saved, blocks: Blocks) -> None:
-    """Write the checkpoint of the result `path`. It holds no records, but says where they are."""
-    image = lay_out(_groups(saved) | record_groups(saved.run, blocks, with_datasets=False))
-    with replacing(checkpoint_file(path), temporary_file(path)) as file:
-        image.write_to(file)
+def write_checkpoint(path: Path, saved: Saved, spool: Spool) -> None:
+    """Write the checkpoint of the result `path`. It holds no records, but says where they are in `spool`."""
+    with writing(path):
+        spool.sync()
+        with replacing(checkpoint_file(path), temporary_file(path)) as file:
+            lay_out(_groups(saved, in_checkpoint=True)).write_to(file)
 
 
-def _result_image(path: Path, saved: Saved, blocks: Blocks | None, bulk_bytes: int = 0) -> Image:
-    groups = _groups(saved) | record_groups(saved.run, blocks)
-    add = partial(additions.carry_over, path) if saved.keeps_additions else None
-    return lay_out(groups | octave.with_view(groups["summary"]), bulk_bytes, add)
+def write_result(path: Path, saved: Saved, spool: Spool, keeps_additions: bool) -> RunData:
+    """Write the result file, and remove its checkpoint. Returns the run, which then needs no work folder.
+
+    Unless the records are few, their `spool` is turned into the result. Its blocks are not touched, so a
+    failure loses nothing. `keeps_additions` takes over what users added to the file that is replaced.
+    """
+    run = replace(saved.run, columns=held_if_small(saved.run.columns))
+    spooled = [column for column in run.columns.values() if isinstance(column, StoredColumn)]
+    blocks = sorted((start, column.block_bytes) for column in spooled for start in column.starts.tolist())
+    groups = _groups(saved._replace(run=run), in_checkpoint=False)
+    add = partial(additions.carry_over, path) if keeps_additions else None
+    with writing(path):
+        if blocks:
+            spool.sync()
+        image = lay_out(groups | octave.with_view(groups["summary"]), sum(size for _, size in blocks), add)
+        if blocks and image.holes == [start for start, _ in blocks]:
+            with spool.file.open("r+b") as spooled_file:
+                image.write_to(spooled_file)
+                sync(spooled_file)
+            put_in_place(spool.file, path)
+        else:  # there are no blocks, or this release of HDF5 wants them elsewhere, so they have to be copied
+            with replacing(path, temporary_file(path)) as file:
+                for hole, (start, size) in zip(image.holes, blocks, strict=True):
+                    file.seek(hole)
+                    file.write(np.fromfile(spool.file, np.uint8, size, offset=start).data)
+                image.write_to(file)
+        with suppress(FileInUseError):
+            remove(checkpoint_file(path))
+    return run
 
 
-def write_small_result(path: Path, saved: Saved) -> None:
-    """Write a result whose records fit in memory."""
-    image = _result_image(path, saved, None)
-    with replacing(path, temporary_file(path)) as file:
-        image.write_to(file)
-
-
-def write_around_spool(path: Path, saved: Saved, spool: Path, blocks: Blocks) -> None:
-    """Turn the spool into the result file. Its blocks are not touched, so a failure loses nothing."""
-    sizes = {name: blocks.rows * kind.itemsize for name, kind in column_kinds(saved.run.machine).items()}
-    spans = sorted((start, size) for name, size in sizes.items() for start in blocks.starts[name].tolist())
-    image = _result_image(path, saved, blocks, sum(spans[-1]) - PAGE)
-    if image.holes == [start for start, _ in spans]:
-        with spool.open("r+b") as file:
-            image.write_to(file)
-            sync(file)
-        put_in_place(spool, path)
-        return
-    # This release of HDF5 has laid the blocks out elsewhere than they are, so they have to be copied.
-    with spool.open("rb") as source, replacing(path, temporary_file(path)) as copy:
-        for hole, (start, size) in zip(image.holes, spans, strict=True):
-            source.seek(start)
-            copy.seek(hole)
-            copy.write(source.read(size))
-        image.write_to(copy)
-
-
-def _groups(saved: Saved) -> dict[str, Group]:
+def _groups(saved: Saved, in_checkpoint: bool) -> dict[str, Group]:
     run = saved.run
     about = {
         "format_version": FORMAT_VERSION,
@@ -99,7 +91,7 @@ def _groups(saved: Saved) -> dict[str, Group]:
     }
     if saved.whole.trajectories != run.trajectories:
         groups["whole_chunks"] = Group({}, schema.tally_variables(saved.whole))
-    return groups
+    return groups | record_groups(run, in_checkpoint)
 
 
 def read_result(source: Path, path: Path, thorough: bool = False) -> Saved | None:
@@ -108,14 +100,14 @@ def read_result(source: Path, path: Path, thorough: bool = False) -> Saved | Non
     def read(file: Any) -> Saved:
         spec = Spec.from_dict(json.loads(attribute(file, "spec")))
         machine, sums = spec.machine(), file["tally"]
-        records, blocks = read_records(file, path, machine, is_checkpoint=source != path)
+        records = read_records(file, path, machine, is_checkpoint=source != path)
         tally, whole, summary = schema.read_statistics(file, spec, machine)
         run = RunData(spec, machine, tally, summary, records, attribute(file, "stop_reason"))
         cuts = attribute(sums, "chunk_size"), attribute(sums, "population")
         # An ideal qubit needs no look-ahead, so its populations of format 2 are as good as today's.
         if spec.splitting and attribute(file, "format_version") < (2 if machine.closed_qubit else 3):
             cuts = NO_CUTS
-        return Saved(run, whole, cuts, blocks)
+        return Saved(run, whole, cuts)
 
     return read_file(source, read, thorough=thorough)
 

@@ -7,118 +7,90 @@ twice. Nothing is ever written over a row that a checkpoint counts.
 
 import secrets
 from array import array
-from collections.abc import Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import BinaryIO
 
 import numpy as np
 
-from trajsim.storage.atomic import sync
-from trajsim.storage.format.columns import MOST_BLOCK_ROWS, Columns, Kinds, pieces
-from trajsim.storage.format.damage import crc32, damaged
+from trajsim.physics.machine import Machine
+from trajsim.sampling.event_log import PER_TRAJECTORY, column_kinds
+from trajsim.sampling.spec import Spec
+from trajsim.storage.atomic import sync, writing
+from trajsim.storage.format.columns import MOST_BLOCK_ROWS, Columns, pieces
+from trajsim.storage.format.damage import crc32
 from trajsim.storage.format.hdf5 import PAGE
-from trajsim.storage.work_folder import spool_file
+from trajsim.storage.format.stored_records import StoredColumn, identity
+from trajsim.storage.work_folder import spool_file, spool_files
 
 SYNC_BYTES = 2**26  # Ctrl-C cannot interrupt a sync, so one is begun whenever this much has been appended
 _BLOCK_BYTES = 2**23  # at most, in one block of each column together. Reading one record verifies all that
 _FEWEST_BLOCKS = 64  # so that the unused end of the last one is a small part of the file
 
 
-class Blocks(NamedTuple):
-    """How stored records are cut, and for each column the CRC-32 of each of its blocks.
-
-    While they are in a spool, `spool` is its number, and `starts` gives the offset of each block there.
-    """
-
-    rows: int
-    checksums: Mapping[str, np.ndarray]
-    spool: int | None = None
-    starts: Mapping[str, np.ndarray] = {}
-
-
-def block_rows(kinds: Kinds, expected_bytes: float) -> int:
-    """The rows of a block: a power of two, and at least so many that every block fills whole pages."""
-    row_bytes = sum(kind.itemsize for kind in kinds.values())
-    fitting = int(min(expected_bytes / _FEWEST_BLOCKS, _BLOCK_BYTES) / row_bytes)
-    return min(max(1 << fitting.bit_length() >> 1, PAGE), MOST_BLOCK_ROWS)
-
-
-def read_rows(file: Path, blocks: Blocks, name: str, kind: np.dtype, first: int, last: int) -> np.ndarray:
-    """Rows of a column from a spool, not yet verified. `first` begins a block."""
-    rows = np.empty(last - first, kind)
-    with file.open("rb") as source:
-        for row in range(0, len(rows), blocks.rows):
-            part = rows[row : row + blocks.rows]
-            source.seek(blocks.starts[name][(first + row) // blocks.rows])
-            if source.readinto(part.data) < part.nbytes:
-                raise damaged(file, f"it ends within the column {name}")
-    return rows
-
-
 class Spool:
-    """Appends records to a new spool of the result `path`. Failures are raised as OSError."""
+    """Appends records, of about `expected_bytes` in all, to a new spool of the result `path`."""
 
-    def __init__(self, path: Path, kinds: Kinds, rows: int, number: int | None = None) -> None:
-        self.kinds, self._rows = kinds, rows
-        self._number = secrets.randbits(63) if number is None else number
-        self.file = spool_file(path, self._number)
-        # For each block its start, its rows so far and their checksum. The three change in one step, so
-        # that an interrupt always finds them consistent.
-        self._tables = {name: array("q") for name in kinds}
-        self._end, self._unsynced = PAGE, 0
+    def __init__(self, path: Path, spec: Spec, machine: Machine, expected_bytes: float) -> None:
+        self._path, self.file = path, spool_file(path, secrets.randbits(63))
+        kinds, key = column_kinds(machine), identity(spec)
+        rows = _block_rows(sum(kind.itemsize for kind in kinds.values()), expected_bytes)
+        self._columns = {
+            name: StoredColumn(path, key, name, kind, 0, rows, array("I"), self.file, array("q"))
+            for name, kind in kinds.items()
+        }
+        self._unsynced = 0
         self._syncing: Future[None] | None = None
 
-    @classmethod
-    def reopened(cls, path: Path, kinds: Kinds, blocks: Blocks, lengths: Mapping[str, int]) -> "Spool":
-        """Go on after the rows that a checkpoint counts."""
-        spool = cls(path, kinds, blocks.rows, blocks.spool)
-        for name, starts in blocks.starts.items():
-            filled = np.minimum(lengths[name] - blocks.rows * np.arange(len(starts)), blocks.rows)
-            spool._tables[name].extend(np.column_stack([starts, filled, blocks.checksums[name]]).flat)
-            spool._end += len(starts) * blocks.rows * kinds[name].itemsize
-        return spool
+    def take_over(self, source: Columns, kept: int) -> None:
+        """Begin with the first `kept` of these records. A spool that has just those is continued."""
+        counts = source["events"]
+        if getattr(counts, "spool", None) in spool_files(self._path) and kept == len(counts):
+            self.file = counts.spool
+            self._columns = {
+                name: replace(
+                    column, checksums=array("I", column.checksums), starts=array("q", column.starts)
+                )
+                for name, column in source.items()
+            }
+            return
+        events = sum(int(piece.sum()) for piece in pieces(counts, kept))
+        for name, column in source.items():
+            for piece in pieces(column, kept if name in PER_TRAJECTORY else events):
+                self.append({name: piece})
 
     def append(self, batch: Columns) -> None:
         """Add rows to some or all of the columns."""
-        with self.file.open("r+b" if self.file.exists() else "wb") as file:
-            for name, column in batch.items():
-                kind, table = self.kinds[name], self._tables[name]
-                rows = np.ascontiguousarray(column, kind.base)
-                while len(rows):
-                    if not table or table[-2] == self._rows:
-                        table.extend(array("q", (self._end, 0, 0)))
-                        self._end += self._rows * kind.itemsize
-                    start, filled, checksum = table[-3:]
-                    part, rows = rows[: self._rows - filled], rows[self._rows - filled :]
-                    file.seek(start + filled * kind.itemsize)
-                    self._unsynced += file.write(part.data)
-                    table[-3:] = array("q", (start, filled + len(part), crc32(part, checksum)))
-        if self._unsynced >= SYNC_BYTES:
-            self._start_sync()
+        with writing(self._path):
+            with self.file.open("r+b" if self.file.exists() else "wb") as file:
+                for name, rows in batch.items():
+                    self._write(file, self._columns[name], rows)
+            if self._unsynced >= SYNC_BYTES:
+                self._start_sync()
 
-    def copy(self, source: Columns, lengths: Mapping[str, int]) -> None:
-        """Append the first rows of records that are stored elsewhere."""
-        for name, length in lengths.items():
-            for piece in pieces(source[name], length):
-                self.append({name: piece})
+    def _write(self, file: BinaryIO, column: StoredColumn, rows: np.ndarray) -> None:
+        rows = np.ascontiguousarray(rows, column.kind.base)
+        while len(rows):
+            if not (filled := len(column) % column.block_rows):
+                taken = sum(len(other.starts) * other.block_bytes for other in self._columns.values())
+                column.starts.append(PAGE + taken)
+                column.checksums.append(0)
+            part, rows = rows[: column.block_rows - filled], rows[column.block_rows - filled :]
+            file.seek(column.starts[-1] + filled * column.kind.itemsize)
+            self._unsynced += file.write(part.data)
+            column.checksums[-1] = crc32(part, column.checksums[-1])
+            column.length += len(part)
 
-    def blocks(self, lengths: Mapping[str, int]) -> Blocks:
-        """The blocks of the first rows of each column. Later rows are of unfinished work, and left out."""
-        found = Blocks(self._rows, checksums := {}, self._number, starts := {})
-        for name, length in lengths.items():
-            table = np.array(self._tables[name]).reshape(-1, 3)[: -(-length // self._rows)]
-            starts[name], checksums[name] = table[:, 0], table[:, 2].astype(np.uint32)
-            first = (len(table) - 1) * self._rows
-            if length and first + table[-1, 1] > length:
-                rows = read_rows(self.file, found, name, self.kinds[name], first, first + table[-1, 1])
-                if crc32(rows) != checksums[name][-1]:
-                    raise damaged(self.file, f"the column {name} does not match its checksum")
-                checksums[name][-1] = crc32(rows[: length - first])
-        return found
+    def records(self) -> Columns:
+        """Those so far. They stay on the disk, and what is appended later does not change them."""
+        return {
+            name: replace(column, checksums=np.array(column.checksums), starts=np.array(column.starts))
+            for name, column in self._columns.items()
+        }
 
     def sync(self) -> None:
-        """Return once all that was appended is on the disk."""
+        """Return once all that was appended is on the disk. A failure is raised as OSError."""
         if self._unsynced:
             self._start_sync()
         self._wait()
@@ -140,3 +112,9 @@ class Spool:
         self._syncing = thread.submit(sync_file)
         self._unsynced = 0
         thread.shutdown(wait=False)
+
+
+def _block_rows(row_bytes: int, expected_bytes: float) -> int:
+    """The rows of a block: a power of two, and at least so many that every block fills whole pages."""
+    fitting = int(min(expected_bytes / _FEWEST_BLOCKS, _BLOCK_BYTES) / row_bytes)
+    return min(max(1 << fitting.bit_length() >> 1, PAGE), MOST_BLOCK_ROWS)
