@@ -35,8 +35,8 @@ _UNDECODED = re.compile("[\udc80-\udcff]")
 def parse_document(text: str) -> dict[str, Any]:
     """Nested tables of text. Errors name the line. Comments may hold bytes that could not be decoded."""
     starts: list[int] = []  # where each statement begins
-    statements: list[str] = []  # in strict TOML, with an index into `values` in the place of each value
-    values: list[str] = []
+    statements: list[str] = []  # in strict TOML, with a float that stands in for each value
+    values: dict[str, str] = {}  # by their stand-ins. "Parsing" such a float gives its value back
 
     def refusal(start: int, reason: object) -> InputError:
         number, line = text.count("\n", 0, start) + 1, text[start:].partition("\n")[0].strip()
@@ -51,14 +51,14 @@ def parse_document(text: str) -> dict[str, Any]:
             position = _end_of(_KEY, text, position)
             statement = _strict_key(text[starts[-1] : position])
             if text.startswith("=", position):
-                value, position = _value(text, position + 1)
-                statement += f" = {len(values)}"
-                values.append(value)
+                stand_in = f"{len(values)}.0"
+                values[stand_in], position = _value(text, position + 1)
+                statement += f" = {stand_in}"
             statements.append(statement)
         except InputError as error:
             raise refusal(starts[-1], error) from None
     try:
-        return dict(_filled(tomllib.loads("\n".join([*statements, ""])), values))
+        return tomllib.loads("\n".join([*statements, ""]), parse_float=values.__getitem__)
     except tomllib.TOMLDecodeError as error:
         reason, _, place = str(error).partition(" (at line ")
         start = starts[int(place.partition(",")[0]) - 1 if place else -1]
@@ -143,10 +143,3 @@ def _decoded(text: str) -> str:
     if _UNDECODED.search(text):
         raise InputError("it is not UTF-8. Save the file as UTF-8")
     return text
-
-
-def _filled(tree: Any, values: list[str]) -> Any:
-    """What `tomllib` read, with each index replaced by the value that it stands for."""
-    if isinstance(tree, dict):
-        return {key: _filled(branch, values) for key, branch in tree.items()}
-    return [_filled(branch, values) for branch in tree] if isinstance(tree, list) else values[tree]
