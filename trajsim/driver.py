@@ -20,7 +20,7 @@ from trajsim.sampling.spec import Spec
 from trajsim.sampling.tally import Tally, empty_tally
 from trajsim.storage.capacity import check_memory
 from trajsim.storage.format.columns import Chain, Columns
-from trajsim.storage.format.result_file import NO_CUTS, Saved
+from trajsim.storage.format.result_file import Saved
 from trajsim.storage.output import OnDisk
 from trajsim.storage.resuming import find_earlier, warn_of_kept_start
 from trajsim.storage.work_folder import claimed
@@ -148,7 +148,7 @@ class _Driver:
         reason = "complete" if total.trajectories == plan.spec.trajectories else reason
         summary = summarise(plan.spec, plan.machine, total, self.predicted) if self.predicted else None
         run = RunData(plan.spec, plan.machine, total, summary, records, reason)
-        return Saved(run, whole, (plan.chunk_size, plan.population))
+        return Saved(run, whole, plan.chunk_size, plan.population)
 
 
 def prepare(plan: Plan, needs_exact: bool = True) -> tuple[Plan, ExactMeans | None]:
@@ -183,8 +183,8 @@ def run_to_file(path: Path, spec: Spec, seeded: bool, overwrite: bool, controls:
             say(f"{path.name} already holds this run (seed {spec.seed}); overwrite repeats it")
             return found.result.run
         plan, predicted = prepare(make_plan(spec))
-        if earlier and earlier.cuts != NO_CUTS and earlier.cuts[1] == plan.population:
-            plan = replace(plan, chunk_size=earlier.cuts[0])  # another release may have chosen another size
+        if earlier and earlier.chunk_size and earlier.population == plan.population:
+            plan = replace(plan, chunk_size=earlier.chunk_size)  # another release may have chosen another
             say(f"continuing {path.name} from {earlier.run.trajectories:,} trajectories, seed {spec.seed}")
         elif earlier:
             earlier = None  # a small splitting run has smaller populations than a large one

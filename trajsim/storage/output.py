@@ -18,7 +18,7 @@ from trajsim.sampling.plan import Plan
 from trajsim.storage.atomic import FileInUseError, WriteError, writing
 from trajsim.storage.capacity import check_disk
 from trajsim.storage.format.columns import is_small, size_of
-from trajsim.storage.format.result_file import NO_CUTS, Saved, write_checkpoint, write_result
+from trajsim.storage.format.result_file import Saved, write_checkpoint, write_result
 from trajsim.storage.format.spool import Spool
 from trajsim.storage.resuming import REMEDY, EarlierWork, is_finished
 from trajsim.storage.work_folder import checkpoint_file, claimed, clear_work, occupied
@@ -96,7 +96,7 @@ def write_merged(path: Path, merged: RunData, overwrite: bool, keeps_additions: 
         spool = Spool(path, merged.spec, merged.machine, size)
         try:
             spool.take_over(merged.columns, merged.kept)
-            saved = Saved(replace(merged, columns=spool.records()), merged.tally, NO_CUTS)
+            saved = Saved(replace(merged, columns=spool.records()), merged.tally)
             return write_result(path, saved, spool, keeps_additions)
         finally:
             with suppress(OSError):

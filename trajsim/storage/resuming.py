@@ -80,7 +80,7 @@ def _is_behind(checkpoint: Saved | None, result: Saved) -> bool:
     """Whether the checkpoint adds nothing, as after a kill between writing the result and clearing up."""
     return checkpoint is None or (
         identity(checkpoint.run.spec) == identity(result.run.spec)
-        and checkpoint.cuts == result.cuts
+        and (checkpoint.chunk_size, checkpoint.population) == (result.chunk_size, result.population)
         and checkpoint.run.trajectories <= result.run.trajectories
     )
 

@@ -71,9 +71,8 @@ def _is_dimension(file: Any, name: str, datasets: set[Any]) -> bool:
     """Whether it is a dimension of one of these datasets, and has no coordinate."""
     with suppress(KeyError, ValueError, OSError):  # as it lists no datasets, or one that has been deleted
         users = (file[reference] for reference, _ in file[name].attrs["REFERENCE_LIST"])
-        return hdf5.attribute(file[name], "NAME").startswith(hdf5.BARE_DIMENSION) and not datasets.isdisjoint(
-            users
-        )
+        is_bare = hdf5.attribute(file[name], "NAME").startswith(hdf5.BARE_DIMENSION)
+        return is_bare and not datasets.isdisjoint(users)
     return False
 
 

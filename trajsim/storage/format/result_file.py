@@ -23,15 +23,14 @@ from trajsim.storage.format.spool import Spool
 from trajsim.storage.format.stored_records import StoredColumn, identity, read_records, record_groups
 from trajsim.storage.work_folder import checkpoint_file, occupied, temporary_file, work_folder
 
-NO_CUTS = (0, 0)  # as `Saved.cuts`. No plan is cut like this, so such a run is never continued
-
 
 class Saved(NamedTuple):
-    """A run, and what it takes to continue it."""
+    """A run, and what it takes to continue it. One without a `chunk_size` is never continued."""
 
     run: RunData
     whole: Tally  # the run's tally without a last, short chunk
-    cuts: tuple[int, int]  # the sizes of a chunk and of a population
+    chunk_size: int = 0
+    population: int = 0
 
 
 def write_checkpoint(path: Path, saved: Saved, spool: Spool) -> None:
@@ -83,7 +82,7 @@ def _groups(saved: Saved, in_checkpoint: bool) -> dict[str, Group]:
         "stop_reason": run.stop_reason,
     }
     rows = Variable(("summary_point",), run.rows, "the point that each entry of /summary comes from")
-    cuts = dict(zip(("chunk_size", "population"), saved.cuts, strict=True))
+    cuts = {"chunk_size": saved.chunk_size, "population": saved.population}
     groups = {
         "/": Group(about, {}),
         "summary": Group({}, schema.summary_variables(run), editable=True),
@@ -103,11 +102,10 @@ def read_result(source: Path, path: Path, thorough: bool = False) -> Saved | Non
         records = read_records(file, path, machine, is_checkpoint=source != path)
         tally, whole, summary = schema.read_statistics(file, spec, machine)
         run = RunData(spec, machine, tally, summary, records, attribute(file, "stop_reason"))
-        cuts = attribute(sums, "chunk_size"), attribute(sums, "population")
         # An ideal qubit needs no look-ahead, so its populations of format 2 are as good as today's.
         if spec.splitting and attribute(file, "format_version") < (2 if machine.closed_qubit else 3):
-            cuts = NO_CUTS
-        return Saved(run, whole, cuts)
+            return Saved(run, whole)
+        return Saved(run, whole, attribute(sums, "chunk_size"), attribute(sums, "population"))
 
     return read_file(source, read, thorough=thorough)
 

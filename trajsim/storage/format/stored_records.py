@@ -52,7 +52,7 @@ class StoredColumn:
         path: The result file, which has the rows once their run has ended.
         key: The `identity` of that run.
         kind: The type of one row.
-        checksums: The CRC-32 of each block of `block_rows` rows. Format 1 has none.
+        checksums: The CRC-32 of each block of `block_rows` rows. None if the file has no blocks.
         spool: The file in the work folder that has the rows until the run ends.
         starts: The offset of each block there.
     """
@@ -61,12 +61,12 @@ class StoredColumn:
     key: str
     name: str
     kind: np.dtype
-    length: int = 0
-    block_rows: int = _READ_AHEAD
-    checksums: Any = None
+    length: int
+    block_rows: int
+    checksums: Any
     spool: Path | None = None
     starts: Any = ()
-    _cached = 0, np.empty(0)
+    _cached = 0, np.empty(0)  # the first row of the last short read, and its rows
 
     @property
     def block_bytes(self) -> int:
@@ -171,20 +171,21 @@ def _by_block(run: RunData, field: str, meaning: str) -> dict[str, Variable]:
 def read_records(file: Any, path: Path, machine: Machine, is_checkpoint: bool) -> Columns:
     """The records in the open result file `path` or its checkpoint."""
     group, in_blocks, found = file["trajectories"], "checksums/events" in file, {}
+    key = attribute(group, "identity")
+    block_rows = attribute(file["checksums"], "block_rows") if in_blocks else _READ_AHEAD
     # A checkpoint has only the dimensions. But netCDF does not keep the length of an unlimited one there.
     counted = ("trajectory", "event") if is_checkpoint else ("events", "time")
-    key, (kept, events) = attribute(group, "identity"), (len(group[name]) for name in counted)
+    kept, events = (len(group[name]) for name in counted)
     for name, kind in column_kinds(machine).items():
-        column = found[name] = StoredColumn(path, key, name, kind, kept if name in PER_TRAJECTORY else events)
-        if in_blocks:
-            column.block_rows = attribute(file["checksums"], "block_rows")
-            column.checksums = file["checksums"][name][()]
+        length = kept if name in PER_TRAJECTORY else events
+        checksums = file["checksums"][name][()] if in_blocks else None
+        column = found[name] = StoredColumn(path, key, name, kind, length, block_rows, checksums)
         if is_checkpoint and in_blocks:
             column.spool = spool_file(path, attribute(file["spool"], "number"))
             column.starts = file["spool"][name][()]
         elif is_checkpoint:  # format 1 has a file for each column
             column.spool = work_folder(path) / f"{key}.{name}.bin"
-            column.starts = range(0, len(column) * kind.itemsize, column.block_bytes)
+            column.starts = range(0, length * kind.itemsize, column.block_bytes)
     if not (in_blocks or is_checkpoint) and is_small(found):
         return {name: from_dataset(group[name][()], column.kind) for name, column in found.items()}
     return found
