@@ -3,7 +3,7 @@
 import math
 import time
 from contextlib import closing, suppress
-from dataclasses import dataclass, replace
+from dataclasses import InitVar, dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -67,22 +67,26 @@ class _Fold(NamedTuple):
 
 @dataclass
 class _Driver:
-    """Carries out a plan."""
+    """Carries out a plan: from the start, or from what was saved `earlier` on the `disk`."""
 
     plan: Plan
     predicted: ExactMeans | None  # None leaves them, and the Summary, until something reads that
     controls: Controls
     disk: OnDisk | None = None
+    earlier: InitVar[Saved | None] = None
 
-    def run(self, earlier: Saved | None = None) -> RunData:
-        """Simulate from the start, or go on from what was saved `earlier` on the disk."""
+    def __post_init__(self, earlier: Saved | None) -> None:
         plan, disk = self.plan, self.disk
         self._store = disk.spool if disk else Chain(column_kinds(plan.machine))
         total = whole = earlier.whole if earlier else empty_tally(plan)
         if earlier and disk:
             total = earlier.run.tally if earlier.run.trajectories == plan.spec.trajectories else whole
             disk.spool.take_over(earlier.run.columns, min(plan.spec.kept, total.trajectories))
-        self._fold = start = _Fold(total, whole, self._store.records())
+        self._fold = _Fold(total, whole, self._store.records())
+
+    def run(self) -> RunData:
+        """Go on until the run has to stop, and save it, also after an interrupt or an error."""
+        plan, disk, start = self.plan, self.disk, self._fold
         try:
             with closing(self.controls.progress):
                 saved = self._saved(self._advance())
@@ -190,4 +194,4 @@ def run_to_file(path: Path, spec: Spec, seeded: bool, overwrite: bool, controls:
             earlier = None  # a small splitting run has smaller populations than a large one
             say(f"computing {path.name} afresh, as its trajectories were drawn in other groups")
         check_memory(plan, controls.workers, holds_records=False)
-        return _Driver(plan, predicted, controls, OnDisk(path, plan, found)).run(earlier)
+        return _Driver(plan, predicted, controls, OnDisk(path, plan, found), earlier).run()

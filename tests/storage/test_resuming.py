@@ -10,6 +10,7 @@ import pytest
 from stored_runs import HALF, assert_same_bits, leftovers, rewrite, simulate
 
 import trajsim as ts
+from trajsim import driver
 from trajsim.storage import capacity
 from trajsim.storage.atomic import write_atomically
 
@@ -195,3 +196,14 @@ def test_progress_shows_only_when_asked_for_or_watched(capsys):
     simulate(progress=True)
     captured = capsys.readouterr()
     assert (captured.out, "100%" in captured.err) == ("", True)
+
+
+def test_a_run_is_planned_once_and_a_finished_one_not_at_all(path, monkeypatch):
+    """Planning a system with pulses slices it, which takes a while."""
+    make_plan, planned = driver.make_plan, []
+    monkeypatch.setattr(
+        driver, "make_plan", lambda spec: planned.append(spec.trajectories) or make_plan(spec)
+    )
+    for count in (600, 700, 700):
+        simulate(trajectories=count, out=path)
+    assert planned == [600, 700]
