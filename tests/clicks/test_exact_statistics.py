@@ -10,7 +10,9 @@ from scipy.linalg import expm
 from scipy.stats import gamma, poisson
 
 import trajsim as ts
+from trajsim.clicks.run_waits import wait_densities
 from trajsim.physics.counting import equation
+from trajsim.sampling.arguments import make_spec
 
 EDGES = [0, 0.5, 1, 2, 4]
 LEVEL = np.einsum("ai,bj->abij", np.eye(3), np.eye(3))  # [a, b] is |a⟩⟨b|
@@ -126,6 +128,14 @@ def test_counts_are_predicted_from_any_start_and_in_any_window():
         p = -np.expm1(-6) * window / 6
         found = records.clicks().split(window).counts().distribution.predicted
         np.testing.assert_allclose(found, [1 - p, p], rtol=1e-6)
+
+
+def test_the_waits_of_a_run_feel_a_kick_after_a_timer_of_no_duration():
+    flip, densities = SIGMA + SIGMA.T, []
+    for stages in ([ts.Stage(), ts.Stage(duration=0, timeout_kick=flip)], [ts.Stage(kick=flip)]):
+        spec = make_spec(ts.Monitor.from_stages(atom(1).system, stages), trajectories=1, times=[5])
+        densities.append(wait_densities(spec, spec.machine(), np.linspace(0, 3, 7)).sum(axis=0))
+    np.testing.assert_allclose(*densities, rtol=1e-8)
 
 
 def watcher():

@@ -12,7 +12,7 @@ from trajsim.clicks.measured import LONG_BLOCKS, MOST_KURTOSIS, Pair
 from trajsim.clicks.statistic import Statistic, doubted
 from trajsim.clicks.varying_exact import VaryingExact
 from trajsim.clicks.windows import Windows
-from trajsim.physics.counting.equation import equations_of
+from trajsim.physics.counting.equation import ClickEquation, series_terms
 from trajsim.physics.counting.varying_equation import varying_equations
 from trajsim.physics.exact.propagators import NoPrediction
 from trajsim.physics.model.imperfections import Imperfections
@@ -56,12 +56,11 @@ class Model:
         if self.obstacle or self.imperfections.dead_apart:
             raise NoPrediction(self.obstacle or "each detector has a dead time of its own")
         if self.monitor.system.terms:
-            both = varying_equations(
-                VaryingWiring(self.monitor.tabulated(self.windows.end), self.imperfections)
-            )
+            model = VaryingWiring(self.monitor.tabulated(self.windows.end), self.imperfections)
+            both = varying_equations(model)
             return [VaryingExact(both[n], self.initial, self.stage, self.windows, 2 + n) for n in (0, -1)]
-        equations = equations_of(wire(self.monitor, self.imperfections))
-        return [Exact(equation, self.initial, self.stage) for equation in equations]
+        wiring = wire(self.monitor, self.imperfections)
+        return [Exact(ClickEquation(wiring, n), self.initial, self.stage) for n in series_terms(wiring)]
 
     @cached_property
     def _indices(self) -> list[int]:

@@ -6,18 +6,21 @@ row. `superoperator` acts on the real form Re ρ + Im ρ of a Hermitian ρ, whic
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
 from trajsim.inputs.arrays import largest
 from trajsim.inputs.isolation import frozen
-from trajsim.inputs.tolerances import FAR_APART, ROUNDING
+from trajsim.inputs.tolerances import FAR_APART, ROUNDING, TINY
 
 SIGMA = frozen(np.array([[0, 1], [0, 0]], dtype=complex))
 PAULI = frozen(np.array([[[0, 1], [1, 0]], [[0, 1j], [0 - 1j, 0]], [[-1, 0], [0, 1]]]))
 
-_DENSE_LEVELS = 32  # up to so many, the steady state takes under a second from a dense matrix
+_DENSE_LEVELS = 32  # up to which a dense steady state takes under a second. 64 take ten, and a gigabyte
 _SPARSE_ROW = 8  # entries in a row of an operator, on average, up to which sparse factors are quicker
+
+Sparse = Any  # a scipy.sparse array. That module takes long to load, so it is imported only where it is used
 
 
 def adjoint(operators: np.ndarray) -> np.ndarray:
@@ -131,6 +134,32 @@ def superoperator(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return (terms.real + terms.imag.swapaxes(-1, -2)).reshape(*lead, m * m, n * n)
 
 
+def sparse_blocks(blocks: np.ndarray, rows: np.ndarray, columns: np.ndarray, count: int) -> Sparse:
+    """The matrix of `count` blocks a side that holds blocks (N, d, d) in these rows and columns (N,)."""
+    from scipy import sparse
+
+    (n, i, j), side = np.nonzero(blocks), blocks.shape[-1]
+    places = rows[n] * side + i, columns[n] * side + j
+    return sparse.csr_array((blocks[n, i, j], places), shape=(count * side,) * 2)
+
+
+def sparse_superoperator(left: np.ndarray, right: np.ndarray) -> Sparse:
+    """The real matrix of ρ_n → left_n ρ_n right_n† on N blocks ρ_n in a row, for operators (N, D, D)."""
+    from scipy import sparse
+
+    each, one = np.arange(len(left)), sparse.eye_array(left.shape[-1])
+    a, b = (sparse.kron(sparse_blocks(x, each, each, len(each)), one, "csr") for x in (left, right.conj()))
+    transposed = np.arange(left.size).reshape(left.shape).swapaxes(1, 2).ravel()
+    matrix = a @ b[transposed][:, transposed]  # since ρR† is the transpose of R*ρᵀ
+    return matrix.real + matrix.imag[:, transposed]
+
+
+def sparse_drift(generators: np.ndarray) -> Sparse:
+    """Likewise, that of ρ_n → −G_n ρ_n − ρ_n G_n†."""
+    one = np.broadcast_to(np.eye(generators.shape[-1]), generators.shape)
+    return sparse_superoperator(-generators, one) + sparse_superoperator(one, -generators)
+
+
 def liouvillian(generator: np.ndarray, operators: np.ndarray) -> np.ndarray:
     """The complex matrix of ρ → Σ JρJ† − Gρ − ρG†, for operators J (L, D, D)."""
     identity, size = np.eye(len(generator)), generator.size
@@ -140,47 +169,47 @@ def liouvillian(generator: np.ndarray, operators: np.ndarray) -> np.ndarray:
 
 def steady_density(H: np.ndarray, operators: np.ndarray) -> np.ndarray | None:
     """The density matrix that the master equation holds still, or None if there are several."""
+    levels, generator, near = len(H), bare_generator(H, operators), near_frequency(operators)
+    one, entries = np.eye(levels), max(map(np.count_nonzero, (generator, *operators)))
+    if not operators.any():
+        return None
+    if levels > _DENSE_LEVELS and entries <= _SPARSE_ROW * levels:
+        from scipy.sparse import coo_array, kron
+
+        pairs = [(-generator, one), (one, -generator), *zip(operators, operators, strict=True)]
+        equations = sum(kron(coo_array(left), coo_array(right.conj()), "csr") for left, right in pairs)
+        state = sparse_steady_state(equations, one.ravel(), near)
+    else:
+        state = _steady_state(liouvillian(generator, operators), one.ravel(), near)
+    return None if state is None else ((rho := state.reshape(levels, levels)) + adjoint(rho)) / 2
+
+
+def _steady_state(equations: np.ndarray, trace: np.ndarray, near: float) -> np.ndarray | None:
+    """The vector of trace 1 that the matrix takes to zero, or None if there are several."""
     from scipy.linalg import lapack
 
-    levels, generator = len(H), bare_generator(H, operators)
-    if (
-        levels > _DENSE_LEVELS
-        and np.count_nonzero(operators) > 0
-        and all(np.count_nonzero(matrix) <= _SPARSE_ROW * levels for matrix in (generator, *operators))
-    ):
-        return _sparse_steady_density(generator, operators)
-    equations = liouvillian(generator, operators)
-    if not (operators.any() and equations.any()):
-        return None
-    equations /= row_sizes(equations, near_frequency(operators))[:, None]
+    equations /= row_sizes(equations, near)[:, None] + TINY
     # The trace is conserved, so the equation of ρ_00 follows from the others. Tr ρ = 1 takes its place.
-    equations[0] = np.eye(levels).ravel()
+    equations[0] = trace
     factors, pivots, singular = lapack.zgetrf(equations)
     if singular or lapack.zgecon(factors, np.linalg.norm(equations, 1))[0] < ROUNDING:
         return None
-    rho = lapack.zgetrs(factors, pivots, np.eye(1, levels**2, dtype=complex)[0])[0].reshape(levels, levels)
-    return (rho + rho.conj().T) / 2
+    return lapack.zgetrs(factors, pivots, np.eye(1, len(trace), dtype=complex)[0])[0]
 
 
-def _sparse_steady_density(generator: np.ndarray, operators: np.ndarray) -> np.ndarray | None:
-    """The same equations as a sparse matrix. For 64 levels the dense one takes ten seconds and a gigabyte."""
+def sparse_steady_state(equations: Sparse, trace: np.ndarray, near: float = TINY) -> np.ndarray | None:
+    """`_steady_state` for a sparse matrix, real or complex."""
     from scipy import sparse
     from scipy.sparse.linalg import LinearOperator, onenormest, splu
 
-    one, levels = np.eye(len(generator)), len(generator)
-    pairs = [(-generator, one), (one, -generator), *zip(operators, operators, strict=True)]
-    equations = sparse.csr_array(
-        sum(sparse.kron(*map(sparse.coo_array, (a, b.conj())), "csr") for a, b in pairs)
-    )
-    rows = abs(equations).max(axis=1).toarray().reshape(-1, 1)
-    equations = sparse.diags_array(1 / row_sizes(rows, near_frequency(operators))) @ equations
-    equations = sparse.vstack([sparse.csr_array(one.reshape(1, -1)), equations[1:]], "csc")
+    sizes = row_sizes(abs(equations).max(axis=1).toarray().reshape(-1, 1), near)
+    equations = sparse.diags_array(1 / (sizes + TINY)) @ equations
+    equations = sparse.vstack([sparse.csr_array(trace[None]), equations[1:]], "csc")
     try:
-        factors = splu(equations)
+        solve = splu(equations).solve
     except RuntimeError:  # exactly singular
         return None
-    inverse = LinearOperator(equations.shape, factors.solve, lambda x: factors.solve(x, "H"), dtype=complex)
+    inverse = LinearOperator(equations.shape, solve, lambda x: solve(x, "H"), dtype=equations.dtype)
     if not ROUNDING * onenormest(inverse, t=1) * abs(equations).sum(axis=0).max() < 1:
         return None
-    rho = factors.solve(np.eye(1, levels**2, dtype=complex)[0]).reshape(levels, levels)
-    return (rho + rho.conj().T) / 2
+    return solve(np.eye(1, len(trace))[0])

@@ -4,6 +4,7 @@ Its jump operators and Hamiltonians are affine in the coefficients' real and ima
 a generator follows from G + G† = ΣJ†J. So a few constant systems are wired, and all others made from those.
 """
 
+import math
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -24,6 +25,7 @@ class VaryingWiring:
 
     Attributes:
         terms: The system's, which must be tabulated.
+        period: Theirs, or infinity.
         base: The wiring at x = 0. All others have the same stages, channels and timers.
         in_jumps: (m,), whether the control belongs to a jump operator.
         jump_slopes: (m, S, C, D, D), the derivatives of the jump operators.
@@ -33,6 +35,7 @@ class VaryingWiring:
     def __init__(self, monitor: Monitor, imperfections: Imperfections) -> None:
         assert monitor.system.terms
         self.terms = terms = monitor.system.terms
+        self.period = terms.period or math.inf
         controls = [
             (n, unit * (term.coefficient.size or 1.0))
             for n, term in enumerate(terms.varying)
@@ -60,11 +63,9 @@ class VaryingWiring:
     def operators(self, controls: np.ndarray, stages: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         """The generators (..., S, D, D) and the jumps (..., S, C, D, D) for controls (..., m)."""
         jumps = self.base.jumps[stages] + np.tensordot(controls, self.jump_slopes[:, stages], 1)
-        energy = _energy(self.base.generators[stages]) + np.tensordot(
-            controls, self.energy_slopes[:, stages], 1
-        )
+        change = np.tensordot(controls, self.energy_slopes[:, stages], 1)
         stacked = jumps.reshape(*jumps.shape[:-3], -1, jumps.shape[-1])
-        return energy + adjoint(stacked) @ stacked / 2, jumps
+        return _energy(self.base.generators[stages]) + change + adjoint(stacked) @ stacked / 2, jumps
 
     def wiring(self, controls: np.ndarray) -> Wiring:
         """For controls (m,)."""

@@ -11,18 +11,18 @@ stage's own block, and moves on exactly at the timeout. The others are spread ov
 series in further blocks. So the equation has a constant matrix, and only that series is an approximation.
 """
 
+import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache, cached_property
-from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import splu
 
 from trajsim.inputs.tolerances import OPERATOR_ROUNDING, ROUNDING, TINY
 from trajsim.physics.exact import propagators
 from trajsim.physics.exact.propagators import AtPoints, NoPrediction, product_seconds, require_quick
+from trajsim.physics.operators import Sparse, sparse_drift, sparse_steady_state, sparse_superoperator
 from trajsim.physics.taylor import STEP_REACH, USUAL_TERMS, taylor_step
 from trajsim.physics.wiring import SAME_TIME, Wiring
 
@@ -38,19 +38,11 @@ _LONG_SECONDS = 5.0  # rather than spend these on exponentials, an equation that
 _BATCH = 2**18  # entries of the dense matrices that are exponentiated together
 
 Start = tuple[np.ndarray, int, float]  # a state, the stage in which its pulse began, and how long ago
-Sparse = Any  # a scipy.sparse array
-Propagator = Callable[[np.ndarray, np.ndarray], np.ndarray]  # a state (R, K, n) after P times: (R, K, n, P)
-
-
-def _sandwich(left: np.ndarray, right: np.ndarray) -> Sparse:
-    """The sparse `physics.operators.superoperator` of one pair."""
-    matrix, levels = sparse.kron(sparse.coo_array(left), right.conj(), format="csr"), len(left)
-    return matrix.real + matrix.imag[:, np.arange(levels**2).reshape(levels, levels).T.ravel()]
-
-
-def _placed(targets: np.ndarray, sources: np.ndarray, block: Sparse) -> Sparse:
-    """The matrix that applies `block` to a weighted sum of blocks, and adds the result to some others."""
-    return sparse.kron(sparse.coo_array(np.outer(targets, sources)), block, format="csr")
+# From a state (R, K, n) at some time of the run, to those after each of P further times.
+Propagator = Callable[[np.ndarray, float, np.ndarray], Iterable[np.ndarray]]
+_Solver = Callable[
+    [np.ndarray, np.ndarray], np.ndarray
+]  # likewise for a constant matrix, which needs no time
 
 
 class ClickEquation:
@@ -62,57 +54,54 @@ class ClickEquation:
         first_clicks: The same for a click at t = 0, so that a timer which it starts holds a pulse.
         trace: The row that takes the trace.
         is_pulse: Which unknowns belong to a pulse.
-        timeouts: For each stage with a timer, the matrix that moves its pulse on.
+        by_stage: (S, B), which of the B blocks add up to each stage's part of ρ.
     """
 
     def __init__(self, wiring: Wiring, terms: np.ndarray) -> None:
-        self.wiring, self._side, stages = wiring, wiring.levels**2, wiring.stages
-        self.terms, blocks, identity = terms, stages + terms.sum(), np.eye(wiring.levels)
+        self.wiring, self._side = wiring, wiring.levels**2
+        stages, blocks = np.arange(wiring.stages), wiring.stages + terms.sum()
         filled = np.count_nonzero(wiring.event_operators, axis=(2, 3)) ** 2
         entries = filled.sum(axis=1) + 2 * wiring.levels * np.count_nonzero(wiring.generators, axis=(1, 2))
         if entries @ (1 + terms) + self._side * terms @ terms > _MOST_ENTRIES:
             raise NoPrediction(f"the equation of {blocks * self._side:,} unknowns is too large")
 
-        # For each stage, as rows over the blocks: its own block, those of its series, and their orders.
-        owner = np.append(np.arange(stages), np.repeat(np.arange(stages), terms))
-        order = np.concatenate([np.zeros(stages), *map(np.arange, terms)])
-        own, held = np.eye(stages, blocks), owner == np.arange(stages)[:, None]
-        series = held - own
-        whole = held * (order == 0)  # the first term of a series is its integral
+        # For each block: its stage, whether it belongs to a series, and its order in that.
+        owner, in_series = np.append(stages, stages.repeat(terms)), np.arange(blocks) >= len(stages)
+        order = np.concatenate([0 * stages, *map(np.arange, terms)])
+        # For each stage, as rows over the blocks: its own block, its series, and where a new entry goes.
+        own, series = np.eye(len(stages), blocks), (owner == stages[:, None]) & in_series
         entry = np.where(terms[:, None] > 0, series * (-1) ** order, own)
-        self.trace = np.kron(whole.sum(axis=0), identity.ravel())
-        self.is_pulse = np.repeat(wiring.has_timer @ own > 0, self._side)
+        self.by_stage = (own + series) * (order == 0)  # the first term of a series is its integral
+        self.trace = np.kron(order == 0, np.eye(wiring.levels).ravel())
+        self.is_pulse = np.repeat(wiring.has_timer[owner] & ~in_series, self._side)
 
-        self.silent = sparse.csr_array((len(self.trace),) * 2)
-        self.clicks, self.first_clicks = ([self.silent] * wiring.shares.shape[1] for _ in range(2))
-        self.timeouts = {}
-        for stage, generator in enumerate(wiring.generators):
-            in_each = sparse.diags_array(held[stage] * 1.0)
-            drift = _sandwich(-generator, identity) + _sandwich(identity, -generator)
-            self.silent = self.silent + sparse.kron(in_each, drift, format="csr")
-            for channel in np.flatnonzero(filled[stage, :-1]):
-                jump = _sandwich(*[wiring.jumps[stage, channel]] * 2)
-                if wiring.restarts[stage, channel]:
-                    following = wiring.following[stage, channel]
-                    flow, first = (_placed(into[following], whole[stage], jump) for into in (entry, own))
-                else:
-                    flow = first = sparse.kron(in_each, jump, format="csr")
-                if not wiring.detected[channel]:
-                    self.silent = self.silent + flow
-                for m in np.flatnonzero(shares := wiring.shares[channel]):
-                    self.clicks[m] = self.clicks[m] + shares[m] * flow
-                    self.first_clicks[m] = self.first_clicks[m] + shares[m] * first
-            if wiring.has_timer[stage]:
-                turn, following = _sandwich(*[wiring.timeout_jumps[stage]] * 2), wiring.on_timeout[stage]
-                others = sparse.diags_array(np.repeat(1 - own[stage], self._side))
-                self.timeouts[stage] = others + _placed(own[following], own[stage], turn)
-            if terms[stage]:
-                # Ageing, by the discontinuous Galerkin method on one interval. `at_end` is what times out.
-                at_end = series[stage] * (2 * order + 1) / wiring.durations[stage]
-                lag = order[:, None] - order
-                ageing = np.outer(series[stage], at_end) * np.where((lag > 0) & (lag % 2 == 1), 1, -1)
-                self.silent = self.silent + sparse.kron(ageing, sparse.eye_array(self._side), format="csr")
-                self.silent = self.silent + _placed(entry[following], at_end, turn)
+        def routed(routes: np.ndarray) -> Sparse:
+            """The matrix that adds routes[a, b] times block b to block a."""
+            return sparse.kron(sparse.coo_array(routes), sparse.eye_array(self._side), "csr")
+
+        # Ageing, by the discontinuous Galerkin method on one interval. `at_end` is what times out.
+        at_end = (2 * order + 1) / np.where(in_series, wiring.durations[owner], np.inf)
+        lag, turns = order[:, None] - order, wiring.timeout_jumps[owner]
+        ageing = series[owner].T * at_end * np.where((lag > 0) & (lag % 2 == 1), 1, -1)
+        turn, onward = sparse_superoperator(turns, turns), wiring.on_timeout[owner]
+        self._timeouts = routed(own[onward].T * ~in_series) @ turn
+        self.silent = sparse_drift(wiring.generators[owner]) + routed(ageing)
+        self.silent += routed(entry[onward].T * at_end) @ turn
+
+        self.clicks = [sparse.csr_array(turn.shape) for _ in wiring.shares.T]
+        self.first_clicks = self.clicks.copy()
+        for channel, shares in enumerate(wiring.shares):
+            jump = sparse_superoperator(*[wiring.jumps[owner, channel]] * 2)
+            restarts, following = wiring.restarts[owner, channel], wiring.following[owner, channel]
+            flow, first = (
+                routed(np.where(restarts, into[following].T * (order == 0), np.eye(blocks))) @ jump
+                for into in (entry, own)
+            )
+            if not wiring.detected[channel]:
+                self.silent += flow
+            for m in np.flatnonzero(shares):
+                self.clicks[m] = self.clicks[m] + shares[m] * flow
+                self.first_clicks[m] = self.first_clicks[m] + shares[m] * first
 
     def in_stage(self, block: np.ndarray, stage: int) -> Start:
         """The state that has just entered one stage with this block."""
@@ -133,21 +122,10 @@ class ClickEquation:
         kept = np.flatnonzero(~self.is_pulse)
         if len(kept) > _MOST_UNKNOWNS:
             raise NoPrediction(f"the steady state of {len(kept):,} unknowns would take too long to solve")
-        matrix, first = sum(self.clicks, self.silent)[kept][:, kept], self.trace[kept].argmax()
-        # The trace is conserved, so one population's equation follows from the rest. Tr ρ = 1 replaces it.
-        matrix = sparse.vstack([self.trace[None, kept], matrix[np.arange(len(kept)) != first]], format="csr")
-        matrix = sparse.diags_array(1 / (abs(matrix).max(axis=1).toarray().ravel() + TINY)) @ matrix
-        # A second source excites every mode, and so shows a singular matrix.
-        sources = np.column_stack([np.eye(1, len(kept))[0], np.sin(np.arange(1, len(kept) + 1))])
-        try:
-            solution = splu(sparse.csc_array(matrix)).solve(sources)
-        except RuntimeError:
-            solution = np.full(sources.shape, np.inf)
-        if not abs(solution).max() * OPERATOR_ROUNDING < 1:
+        state = sparse_steady_state(sum(self.clicks, self.silent)[kept][:, kept], self.trace[kept])
+        if state is None:
             raise NoPrediction("the model has no unique steady state")
-        state = np.zeros(len(self.trace))
-        state[kept] = solution[:, 0]
-        return state
+        return np.bincount(kept, state, len(self.trace))
 
     def evolve(self, factors: np.ndarray, start: Start, times: np.ndarray, haste: float = 1) -> np.ndarray:
         """The solution of R equations dρ/dt = (𝓛₀ + f + Σ f_m 𝒥_m)ρ, whose factors are power series.
@@ -161,38 +139,67 @@ class ClickEquation:
         Returns:
             (R, K, n, P), the terms of the state at each time.
         """
-        rho, stage, since = start
-        require_quick(haste * _RESULT_SECONDS * factors[..., 0].size * len(rho) * len(times), "the equation")
-        matrices = [self.silent, sparse.eye_array(len(rho), format="csr"), *self.clicks]
+        shape = (*factors.shape[:2], len(self.trace))
+        require_quick(haste * _RESULT_SECONDS * math.prod(shape) * len(times), "the equation")
+        states = np.fromiter(self.follow(factors, start, times, haste), (factors.dtype, shape), len(times))
+        return np.moveaxis(states, 0, -1)
+
+    def follow(
+        self, factors: np.ndarray, start: Start, times: np.ndarray, haste: float
+    ) -> Iterator[np.ndarray]:
+        """The same one time after another, so that the early ones stand if NoPrediction ends it."""
+        (rho, stage, since), advance = start, self._propagator(factors, start, times, haste)
+        state, now, timeout = np.zeros((*factors.shape[:2], len(rho)), factors.dtype), 0.0, -since
+        state[:, 0] = rho
+        while True:
+            timeout += self.wiring.durations[stage] if self.has_pulse(state).any() else math.inf
+            if timeout >= SAME_TIME * since:  # or else it came before the start
+                due, times = np.split(times, [np.searchsorted(times, timeout * (1 - SAME_TIME))])
+                stops = np.append(due, timeout) if len(times) else due
+                states = iter(advance(state, since + now, (stops - now).clip(0)))
+                yield from itertools.islice(states, len(due))
+                if not len(times):
+                    return
+                state, now = self._timed_out(next(states), stage), timeout
+            stage = self.wiring.on_timeout[stage]
+
+    def _timed_out(self, state: np.ndarray, stage: int) -> np.ndarray:
+        """The state (R, K, n) with the pulse of this stage moved on."""
+        pulse = state * (np.arange(len(self.trace)) // self._side == stage)
+        return state - pulse + (pulse.reshape(-1, len(self.trace)) @ self._timeouts.T).reshape(state.shape)
+
+    def _propagator(self, factors: np.ndarray, start: Start, times: np.ndarray, haste: float) -> Propagator:
+        """From one timeout to the next. Only the unknowns that can ever differ from zero are followed."""
+        matrices = [self.silent, sparse.eye_array(len(self.trace), format="csr"), *self.clicks]
         factors = np.concatenate([np.zeros_like(factors[..., :1]), factors], axis=-1)
         factors[:, 0, 0] = 1
-        # Only the unknowns that can ever differ from zero are followed.
-        used = [matrices[m] for m in np.flatnonzero(factors.any(axis=(0, 1)))]
-        links, reached = sum(map(abs, [*used, *self.timeouts.values()])), rho != 0
-        while (more := (links @ reached > 0) & ~reached).any():
-            reached |= more
-        matrices = [matrix[reached][:, reached] for matrix in matrices]
-        advance = _propagator(factors, matrices, times, haste)
+        used = [self._timeouts, *(matrices[m] for m in np.flatnonzero(factors.any(axis=(0, 1))))]
+        reached, timeouts = propagators.reachable(sum(map(abs, used)), start[0]), itertools.count()
+        solve = _quickest(factors, [matrix[reached][:, reached] for matrix in matrices], times, haste)
 
-        state = np.zeros((*factors.shape[:2], len(rho)), factors.dtype)
-        state[:, 0], found = rho, np.zeros((*state.shape, len(times)), factors.dtype)
-        now, done, timeout = 0.0, 0, -since
-        for _ in range(int(_MOST_TIMEOUTS / haste) + 3):
-            timeout += self.wiring.durations[stage] if self.has_pulse(state).any() else math.inf
-            due = int(np.searchsorted(times, timeout * (1 - SAME_TIME)))
-            if due > done:
-                found[:, :, reached, done:due] = advance(state[..., reached], (times[done:due] - now).clip(0))
-            if due == len(times):
-                return found
-            if timeout > SAME_TIME * since:
-                state[..., reached] = advance(state[..., reached], np.array([timeout - now]))[..., 0]
-                state = (state.reshape(-1, len(rho)) @ self.timeouts[stage].T).reshape(state.shape)
-                now, done = timeout, due
-            stage = self.wiring.on_timeout[stage]
-        raise NoPrediction("the monitor's timers run out too often in step, as those of a clock do")
+        def advance(state: np.ndarray, now: float, times: np.ndarray) -> np.ndarray:
+            if next(timeouts) > _MOST_TIMEOUTS / haste + 2:
+                raise NoPrediction("the monitor's timers run out too often in step, as those of a clock do")
+            found = np.zeros((len(times), *state.shape), state.dtype)
+            found[..., reached] = solve(state[..., reached], times)
+            return found
+
+        return advance
 
 
-def _propagator(factors: np.ndarray, matrices: list[Sparse], times: np.ndarray, haste: float) -> Propagator:
+def series_terms(wiring: Wiring) -> list[np.ndarray]:
+    """The `terms` (S,) of the equation and, if timers make that approximate, those of a rougher one."""
+    if not (timed := wiring.has_timer).any():
+        return [0 * timed]
+    if not wiring.durations.all():
+        raise NoPrediction("a stage has a duration of zero")
+    turns = np.linalg.norm(wiring.generators, 2, axis=(1, 2)) * np.where(timed, wiring.durations, 0)
+    spare = (_SPARE_TERMS * turns**0.5).clip(max=_SPARE_UNKNOWNS / timed.sum() / wiring.levels**2)
+    counts = (share * (_FEWEST_TERMS * timed + spare) + turns for share in (1, ROUGHER))
+    return [terms.clip(max=_MOST_UNKNOWNS).astype(int) for terms in counts]
+
+
+def _quickest(factors: np.ndarray, matrices: list[Sparse], times: np.ndarray, haste: float) -> _Solver:
     """By dense exponentials or by short sparse steps, whichever is estimated to be quicker."""
     (count, terms, _), size, longest = factors.shape, matrices[0].shape[0], times[-1]
     norm = abs(factors).sum(axis=1).max(axis=0) @ [abs(m).sum(axis=0).max() for m in matrices] + TINY
@@ -213,30 +220,18 @@ def _propagator(factors: np.ndarray, matrices: list[Sparse], times: np.ndarray, 
         images = np.array([(matrix @ state.reshape(-1, size).T).T for matrix in matrices])
         return np.einsum("rjkm,mrkn->rjn", mixing, images.reshape(-1, *state.shape))
 
-    def advance(state: np.ndarray, times: np.ndarray) -> np.ndarray:
-        found, seconds = [], 0.0
+    def by_steps(state: np.ndarray, times: np.ndarray) -> np.ndarray:
+        found, budget = [], propagators.Budget()
         for gap in np.diff(times, prepend=0):
             for _ in range(parts := math.ceil(gap * norm / STEP_REACH)):
                 if settles and abs(derivative(state)).max() < ROUNDING * norm:
                     break
-                require_quick(seconds := seconds + step, subject)
+                budget.spend(step, subject)
                 state = taylor_step(derivative, state, gap / parts)
             found.append(state)
-        return np.stack(found, axis=-1)
+        return np.array(found)
 
-    return advance
-
-
-def equations_of(wiring: Wiring) -> list[ClickEquation]:
-    """The equation and, if timers make that approximate, a rougher one."""
-    if not (timed := wiring.has_timer).any():
-        return [ClickEquation(wiring, 0 * timed)]
-    if not wiring.durations.all():
-        raise NoPrediction("a stage has a duration of zero")
-    turns = np.linalg.norm(wiring.generators, 2, axis=(1, 2)) * np.where(timed, wiring.durations, 0)
-    spare = (_SPARE_TERMS * turns**0.5).clip(max=_SPARE_UNKNOWNS / timed.sum() / wiring.levels**2)
-    counts = (share * (_FEWEST_TERMS * timed + spare) + turns for share in (1, ROUGHER))
-    return [ClickEquation(wiring, terms.clip(max=_MOST_UNKNOWNS).astype(int)) for terms in counts]
+    return by_steps
 
 
 def toeplitz(series: np.ndarray) -> np.ndarray:
@@ -245,7 +240,7 @@ def toeplitz(series: np.ndarray) -> np.ndarray:
     return series[:, lag] * (lag >= 0)[..., None]
 
 
-def _by_exponentials(factors: np.ndarray, matrices: np.ndarray, longest: float) -> Propagator:
+def _by_exponentials(factors: np.ndarray, matrices: np.ndarray, longest: float) -> _Solver:
     (count, terms, _), size = factors.shape, matrices.shape[-1]
     if np.iscomplexobj(factors):  # many equations, each for few times
         batches = np.array_split(factors[:, 0], min(math.ceil(count * size**2 / _BATCH), count))
@@ -254,13 +249,13 @@ def _by_exponentials(factors: np.ndarray, matrices: np.ndarray, longest: float) 
         def exponentials(time: float) -> np.ndarray:
             return np.concatenate([linalg.expm(np.tensordot(some * time, matrices, 1)) for some in batches])
 
-        return lambda state, times: np.stack([state @ exponentials(t).swapaxes(1, 2) for t in times], axis=-1)
+        return lambda state, times: np.array([state @ exponentials(t).swapaxes(1, 2) for t in times])
     matrix = np.einsum("rjkm,mab->rjakb", toeplitz(factors), matrices).reshape(count, terms * size, -1)
     exponential = propagators.Exponential(matrix, longest, terms)
 
     def advance(state: np.ndarray, times: np.ndarray) -> np.ndarray:
         start = AtPoints(state.reshape(count, -1, 1).repeat(len(times), axis=-1), 0 * times)
         values, log_scale = exponential.apply(start, times)
-        return (values * np.exp(log_scale)).reshape(*state.shape, -1)
+        return np.moveaxis(values * np.exp(log_scale), -1, 0).reshape(-1, *state.shape)
 
     return advance

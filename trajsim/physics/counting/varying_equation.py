@@ -11,8 +11,16 @@ from itertools import count, pairwise
 import numpy as np
 from scipy import integrate, sparse
 
-from trajsim.physics.counting.equation import ROUGHER, ClickEquation, Sparse, Start, equations_of, toeplitz
+from trajsim.physics.counting.equation import (
+    ROUGHER,
+    ClickEquation,
+    Propagator,
+    Start,
+    series_terms,
+    toeplitz,
+)
 from trajsim.physics.exact.propagators import ENTRY_SECONDS, Budget, NoPrediction
+from trajsim.physics.operators import Sparse
 from trajsim.physics.varying import VaryingWiring
 from trajsim.physics.wiring import SAME_TIME
 
@@ -25,65 +33,42 @@ _DENSE = 64  # unknowns, up to which matrices are dense, and a period's propagat
 _STIFF, _MOST_IMPLICIT = 200, 600  # the ‖A‖t and the unknowns at which an implicit method is better
 
 
-class VaryingEquation:
-    """The matrices are sums over the model's monomials.
+class VaryingEquation(ClickEquation):
+    """The matrices that it inherits are those of one instant. Its own are sums over the model's monomials.
+
+    The time since a pulse began, in a `Start`, is also the laboratory's time.
 
     Attributes:
-        usual: The equation at one instant, for all that does not depend on time.
         parts: For each monomial, its factor in 𝓛₀ and in each 𝒥_m.
     """
 
-    def __init__(self, model: VaryingWiring, usual: ClickEquation) -> None:
-        self.model, self.usual, size = model, usual, len(usual.trace)
-        self.wiring, self.trace, self.clicks = usual.wiring, usual.trace, usual.clicks
-        self.in_stage, self.has_pulse = usual.in_stage, usual.has_pulse
-        self.tolerance = _TOLERANCE if usual.terms.max() < _MANY_TERMS else _LOOSE_TOLERANCE
-        each = (ClickEquation(wiring, usual.terms) for wiring in model.samples)
+    def __init__(self, model: VaryingWiring, terms: np.ndarray) -> None:
+        super().__init__(model.generic, terms)
+        self.model, self.terms, size = model, terms, len(self.trace)
+        self.tolerance = _TOLERANCE if terms.max() < _MANY_TERMS else _LOOSE_TOLERANCE
+        each = (ClickEquation(wiring, terms) for wiring in model.samples)
         stacks = model.expand([sparse.vstack([one.silent, *one.clicks], format="csr") for one in each])
         self.parts = [[stack[n : n + size] for n in range(0, stack.shape[0], size)] for stack in stacks]
 
-    def evolve(self, factors: np.ndarray, start: Start, times: np.ndarray, haste: float = 1) -> np.ndarray:
-        """As `ClickEquation.evolve`. The time since the start of the run is also the laboratory's."""
-        return np.stack(list(self.follow(factors, start, times, haste)), axis=-1)
-
-    def follow(
-        self, factors: np.ndarray, start: Start, times: np.ndarray, haste: float = 1
-    ) -> Iterator[np.ndarray]:
-        """The same, one time after another, until NoPrediction ends it."""
-        rho, stage, since = start
-        shape = (*factors.shape[:2], len(start[0]))
-        budget = Budget(Budget().left / haste)
+    def _propagator(self, factors: np.ndarray, start: Start, times: np.ndarray, haste: float) -> Propagator:
+        (rho, stage, since), (copies, terms, _) = start, factors.shape
+        pulsed = self.has_pulse(rho)
+        if pulsed and self.wiring.shared_timeouts(stage, since + times[-1]) is None:
+            raise NoPrediction("the monitor's timers run out too often in step")
         mixings = [sparse.block_diag(each) for each in np.moveaxis(toeplitz(factors), -1, 0)]
-        identity = sparse.eye_array(math.prod(shape[:2]))
+        identity = sparse.eye_array(copies * terms)
         matrices = [sum(map(sparse.kron, [identity, *mixings[1:]], part)) for part in self.parts]
         matrices[0] = matrices[0] + sparse.kron(mixings[0], sparse.eye_array(len(rho)))
-        solver, state = _Solver(self, matrices, budget), np.zeros(shape, factors.dtype)
-        state[:, 0], period, times = rho, self.model.terms.period or math.inf, since + times
-        if not self.has_pulse(rho) and times[-1] - since > 3 * period and state[0].size <= _DENSE:
-            yield from (
-                each.reshape(shape)
-                for each in _by_periods(solver, state.reshape(len(state), -1, 1), since, times)
-            )
-            return
-        timeouts = self.wiring.shared_timeouts(stage, times[-1]) if self.has_pulse(rho) else []
-        if timeouts is None:
-            raise NoPrediction("the monitor's timers run out too often in step")
-        for timeout, stage in [
-            *(each for each in timeouts if not 0 < since >= each[0] * (1 - SAME_TIME)),
-            (math.inf, 0),
-        ]:
-            due, times = np.split(times, [np.searchsorted(times, timeout * (1 - SAME_TIME))])
-            states = solver.states(state.ravel(), since, np.append(due, [timeout] * (len(times) > 0)))
-            yield from (next(states).reshape(shape) for _ in due)
-            if not len(times):
-                return
-            state, since = next(states).reshape(-1, len(rho)) @ self.usual.timeouts[stage].T, timeout
+        solver = _Solver(self, matrices, Budget(Budget().left / haste))
+        if not pulsed and times[-1] > 3 * self.model.period and terms * len(rho) <= _DENSE:
+            return solver.by_periods
+        return solver.states
 
     @cached_property
     def steady(self) -> np.ndarray:
         """The state that repeats, at the start of a period."""
-        period, kept = self.model.terms.period, np.flatnonzero(~self.usual.is_pulse)
-        if not period or (self.wiring.has_timer.any() and not self.usual.terms.any()):
+        period, kept = self.model.period, np.flatnonzero(~self.is_pulse)
+        if period == math.inf or (self.wiring.has_timer.any() and not self.terms.any()):
             raise NoPrediction("the model depends on time, and has no state that repeats with its period")
         solver = _Solver(self, [sum(part[1:], part[0])[kept][:, kept] for part in self.parts], Budget())
         identity = np.eye(len(kept))
@@ -98,25 +83,10 @@ class VaryingEquation:
 
 def varying_equations(model: VaryingWiring) -> list[VaryingEquation]:
     """The equation and, if timers that clicks start make that approximate, a rougher one."""
-    wiring = model.generic
-    if not wiring.clicks_start_timers:
-        return [VaryingEquation(model, ClickEquation(wiring, np.zeros(wiring.stages, int)))]
-    terms = equations_of(wiring)[0].terms.clip(max=_MOST_TERMS)
-    return [VaryingEquation(model, ClickEquation(wiring, n)) for n in (terms, (ROUGHER * terms).astype(int))]
-
-
-def _by_periods(
-    solver: "_Solver", state: np.ndarray, since: float, times: np.ndarray
-) -> Iterator[np.ndarray]:
-    """States (R, N, 1) at these times, from the propagators within one period."""
-    period, (copies, size, _) = solver.period, state.shape
-    periods, phases = np.divmod(times - since, period)
-    phases, which = np.unique(np.append(phases, period), return_inverse=True)
-    start, identity = since % period, np.tile(np.eye(size, dtype=state.dtype), (copies, 1))
-    within = [each.reshape(copies, size, size) for each in solver.states(identity, start, start + phases)]
-    for passed, phase in zip(np.diff(periods, prepend=0).astype(int), which, strict=False):
-        state = np.linalg.matrix_power(within[-1], passed) @ state
-        yield within[phase] @ state
+    if not model.generic.clicks_start_timers:
+        return [VaryingEquation(model, np.zeros(model.base.stages, int))]
+    terms = series_terms(model.generic)[0].clip(max=_MOST_TERMS)
+    return [VaryingEquation(model, (share * terms).astype(int)) for share in (1, ROUGHER)]
 
 
 class _Solver:
@@ -126,7 +96,7 @@ class _Solver:
         model = equation.model
         self.tolerances = {"rtol": equation.tolerance, "atol": equation.tolerance / 100}
         self.model, self.budget, self.size = model, budget, matrices[0].shape[0]
-        self.period, self.norms = model.terms.period or math.inf, [abs(m).sum(axis=0).max() for m in matrices]
+        self.period, self.norms = model.period, [abs(m).sum(axis=0).max() for m in matrices]
         stack = sparse.vstack(matrices, format="csr")
         self.stack = stack.toarray() if self.size <= _DENSE else stack
         self.entries = stack.nnz + 10 * self.size
@@ -152,20 +122,20 @@ class _Solver:
 
         def derivative(time: float, y: np.ndarray) -> np.ndarray:
             self.budget.spend(seconds, "the equation that depends on time")
-            return weights(time) @ (self.stack @ y.reshape(state.shape)).reshape(len(middle), -1)
+            return weights(time) @ (self.stack @ y.reshape(self.size, -1)).reshape(len(middle), -1)
 
         def jacobian(time: float, y: np.ndarray) -> np.ndarray:
-            return np.tensordot(
-                weights(time), sparse.csr_array(self.stack).toarray().reshape(-1, y.size, y.size), 1
-            )
+            matrices = sparse.csr_array(self.stack).toarray().reshape(-1, y.size, y.size)
+            return np.tensordot(weights(time), matrices, 1)
 
         stiff = abs(middle) @ self.norms * (last - first) > _STIFF
         if stiff and state.size == self.size <= _MOST_IMPLICIT and np.isrealobj(state):
-            return integrate.LSODA(derivative, first, state, last, **self.tolerances, jac=jacobian)
+            return integrate.LSODA(derivative, first, state.ravel(), last, **self.tolerances, jac=jacobian)
         return integrate.DOP853(derivative, first, state.ravel(), last, **self.tolerances)
 
     def states(self, state: np.ndarray, start: float, times: np.ndarray) -> Iterator[np.ndarray]:
-        """From a state (N,) or (N, k) at `start`, those at each of the later times."""
+        """A Propagator. The state holds the N unknowns, or has k columns of them."""
+        times = start + times
         done = int(np.searchsorted(times, start, "right"))
         yield from [state] * done
         for origin, first, last in self._stretches(start, times[-1]) if done < len(times) else []:
@@ -178,3 +148,16 @@ class _Solver:
                     done = due
             state = solver.y.reshape(state.shape)
         yield from [state] * (len(times) - done)
+
+    def by_periods(self, state: np.ndarray, start: float, times: np.ndarray) -> Iterator[np.ndarray]:
+        """A Propagator for long times, from the matrices that take each of R states through one period."""
+        (periods, phases), size = np.divmod(times, self.period), state[0].size
+        phases, which = np.unique(np.append(phases, self.period), return_inverse=True)
+        identities = np.tile(np.eye(size, dtype=state.dtype), (len(state), 1, 1))
+        within, columns = (
+            list(self.states(identities, start % self.period, phases)),
+            state.reshape(-1, size, 1),
+        )
+        for passed, phase in zip(np.diff(periods, prepend=0).astype(int), which, strict=False):
+            columns = np.linalg.matrix_power(within[-1], passed) @ columns
+            yield (within[phase] @ columns).reshape(state.shape)

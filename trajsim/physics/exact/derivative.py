@@ -12,10 +12,16 @@ import numpy as np
 from trajsim.physics.exact.master_equation import MasterEquation
 from trajsim.physics.exact.propagators import CALL_SECONDS, ENTRY_SECONDS, product_seconds
 from trajsim.physics.exact.simpler_machines import without_phase
-from trajsim.physics.operators import adjoint, to_hermitian, to_real
+from trajsim.physics.operators import (
+    Sparse,
+    adjoint,
+    sparse_drift,
+    sparse_superoperator,
+    to_hermitian,
+    to_real,
+)
 
 Derivative = Callable[[np.ndarray], np.ndarray]
-_Entries = tuple[np.ndarray, ...]  # of a sparse matrix: values, rows and columns
 _MOST_ENTRIES = 5e6  # of the sparse matrix, which takes 250 MB while it is put together
 
 
@@ -44,45 +50,29 @@ def _seconds(equation: MasterEquation, moments: int) -> tuple[float, float]:
     )
 
 
-def _sandwich(left: np.ndarray, right: np.ndarray, row: int, column: int) -> _Entries:
-    """ρ → left·ρ·right† as `operators.superoperator` has it, moved to begin at that row and column."""
-    (i, k), (j, m), levels = np.nonzero(left), np.nonzero(right), len(left)
-    values = np.outer(left[i, k], right[j, m].conj()).view(float).reshape(len(i), len(j), 2)
-    a, b, imaginary = np.nonzero(values)
-    columns = np.where(imaginary, m[b] * levels + k[a], k[a] * levels + m[b])
-    return values[a, b, imaginary], row + i[a] * levels + j[b], column + columns
-
-
-def _joined(parts: list[_Entries]) -> _Entries:
-    return tuple(map(np.concatenate, zip(*parts, strict=True)))
-
-
 def _by_entries(equation: MasterEquation, moments: int, shift: float, unit: float) -> Derivative:
     from scipy import sparse
 
-    machine, size, side, one = equation.machine, equation.size, equation.levels**2, np.eye(equation.levels)
-    seen: list[_Entries] = []
-    unseen: list[_Entries] = []
-    for stage, generator in enumerate(without_phase(equation.part(machine.generators))):
-        here = stage * side
-        unseen += [_sandwich(-generator, one, here, here), _sandwich(one, -generator, here, here)]
-        for channel, jump in enumerate(equation.part(machine.jumps[stage])):
-            there = machine.following[stage, channel] * side
-            (seen if machine.detected[channel] else unseen).append(_sandwich(jump, jump, there, here))
-    whole, clicks = _joined(seen + unseen), _joined([*seen, _sandwich(0 * one, one, 0, 0)])
-    on_diagonal = equation.trace[clicks[1] % side] > 0
-    counting = clicks[0][on_diagonal], 0 * clicks[1][on_diagonal], clicks[2][on_diagonal]
+    machine, size = equation.machine, equation.size
+    clicks, one = sparse.csr_array((size, size)), sparse.eye_array(equation.levels**2)
+    whole = sparse_drift(without_phase(equation.part(machine.generators)))
+    for channel, jumps in enumerate(equation.part(machine.jumps).swapaxes(0, 1)):
+        arrives = sparse.coo_array(np.arange(machine.stages)[:, None] == machine.following[:, channel])
+        flow = sparse.kron(arrives, one, "csr") @ sparse_superoperator(jumps, jumps)
+        whole, clicks = whole + flow, clicks + flow * machine.detected[channel]
+    counting = sparse.csr_array(np.tile(equation.trace, (1, machine.stages))) @ clicks
+    counting.resize(size, size)  # all clicks are put in the first population
 
-    everything = np.arange(equation.replicas * moments * size)
-    blocks: list[tuple[_Entries, int, int]] = [((0 * everything + shift, everything, everything), 0, 0)]
-    for replica in range(equation.replicas):
-        # The variance needs no error bound, so the other replicas follow the trace of nρ alone.
-        followed, first = max(moments - 1, 1) if replica == 0 else 1, replica * moments
-        blocks += [(whole, first + n, first + n) for n in range(followed)]
-        blocks += [(clicks, first + n, first + n - 1) for n in range(1, followed)]
-        blocks += [(counting, first + followed, first + followed - 1)] * (moments > 1)
-    values, *where = _joined([(x, i + row * size, j + column * size) for (x, i, j), row, column in blocks])
-    matrix = sparse.csr_array((values / unit, np.array(where, np.int32)), shape=(len(everything),) * 2)
+    def replica(followed: int) -> Sparse:
+        """The matrix that follows so many moments, and the trace of the next."""
+        within, raising = np.arange(moments) < followed, np.eye(moments, k=-1)
+        parts = [(np.diag(within), whole), (raising * within[:, None], clicks)]
+        parts.append((raising * (np.arange(moments) == followed - 1), counting))
+        matrix = sum(sparse.kron(sparse.coo_array(where), part, "csr") for where, part in parts)
+        return (matrix + shift * sparse.eye_array(moments * size)) / unit
+
+    # The variance needs no error bound, so the other replicas follow the trace of nρ alone.
+    matrix = sparse.block_diag([replica(max(moments - 1, 1)), *[replica(1)] * (equation.replicas - 1)], "csr")
     others = matrix.data[matrix.indptr[moments * size] :]
     others[:] = equation.disturbed(others[None])[-1]
     return lambda unknowns: matrix @ unknowns

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from trajsim.inputs.tolerances import TINY
+from trajsim.physics.operators import Sparse
 
 TAYLOR_REACH = 0.25  # the most ‖A‖t of a Taylor series,
 TAYLOR_TERMS = 13  # whose first missing term is then below 1e-19
@@ -148,11 +149,14 @@ def _times(series: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return product(series, vectors.reshape(*series.shape[:3], -1)).reshape(vectors.shape)
 
 
-def reachable(matrix: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """(N,): the unknowns that can ever differ from zero. A slow mode of the rest must set no scale."""
-    coupled, reached = matrix[0] != 0, start[0].any(axis=-1)
-    while not reached.all() and (more := coupled[:, reached].any(axis=1) & ~reached).any():
-        reached = reached | more
+def reachable(links: Sparse | np.ndarray, start: np.ndarray) -> np.ndarray:
+    """Which N unknowns can ever differ from zero, given those at the `start` and links (N, N) ≥ 0 among them.
+
+    A slow mode of the rest must set no scale.
+    """
+    reached = start != 0
+    while not reached.all() and (more := (links @ reached > 0) & ~reached).any():
+        reached |= more
     return reached
 
 
@@ -232,7 +236,7 @@ def iterate(step: Callable[[np.ndarray], np.ndarray], start: np.ndarray, count: 
             yield joined(points)
         return
     power = step(np.broadcast_to(np.eye(size), (len(start), size, size)))
-    squares = _squares((power * reachable(power, start))[:, None], 0.0)
+    squares = _squares((power * reachable(power[0] != 0, start[0, :, 0]))[:, None], 0.0)
     power, log_power = next(squares)
     while (done := len(batch.log_scale)) < min(count, length):
         later = rescaled(power[:, 0] @ batch.values, batch.log_scale + log_power)

@@ -63,12 +63,9 @@ class RoughEquation:
         start[twin[stage]] = master.start(rho, stage)[0, stage]
         moves[twin[machine.on_timeout[together]], :, twin[together]] = master.timeouts[0, together]
         waiting, clicking, moves = (matrix.reshape(start.size, -1) for matrix in (waiting, clicking, moves))
-        self.reached = (
-            reached
-            if reached is not None
-            else reachable((abs(waiting) + abs(clicking) + abs(moves))[None], start.reshape(1, -1, 1))
-        )
-        self.start, kept = start.ravel()[self.reached], np.ix_(self.reached, self.reached)
+        if reached is None:
+            reached = reachable(abs(waiting) + abs(clicking) + abs(moves), start.ravel())
+        self.reached, self.start, kept = reached, start.ravel()[reached], np.ix_(reached, reached)
         self.waiting, self.clicking, self._moves = waiting[kept], clicking[kept], moves[kept]
         self._owner, self._twin = np.arange(count).repeat(side)[self.reached], twin
 

@@ -81,7 +81,7 @@ def _by_matrix(
     matrix = generator_matrix(equation, moments)
     identity = np.broadcast_to(np.eye(size), matrix.shape)
     timeouts = sum(abs(_time_out(equation, identity, stage)) for stage in lead_in + loop)
-    reached = propagators.reachable(abs(matrix) + timeouts, start)
+    reached = propagators.reachable((abs(matrix) + timeouts)[0], start[0, :, 0])
     reached = np.tile(reached.reshape(moments, -1).any(axis=0), moments)
     exponential = propagators.Exponential(matrix, times[-1], moments, reached)
 
