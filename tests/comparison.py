@@ -60,7 +60,7 @@ def random_monitor(rng, system, lags=False):
 def without_predictions():
     """Records need none, and with timers they take seconds."""
     refusal = mock.Mock(side_effect=NoPrediction("not wanted"))
-    return mock.patch.multiple("trajsim.physics.exact.prediction", _in_time=refusal, _by_click=refusal)
+    return mock.patch.multiple("trajsim.physics.exact.prediction", in_time=refusal, by_click=refusal)
 
 
 def compare(monitor, ket, stage=0, imperfections=None, trajectories=6, seed=5, exp=reference.expm, **clock):

@@ -9,12 +9,11 @@ from trajsim import limits
 from trajsim.errors import InputError
 from trajsim.inputs.tolerances import OPERATOR_ROUNDING, ROUNDING
 from trajsim.physics.exact.jump_clock import ClickMap
-from trajsim.physics.exact.master_equation import MasterEquation, bright_basis
-from trajsim.physics.exact.propagators import AtPoints, Budget, Exponential, NoPrediction
-from trajsim.physics.exact.time_clock import generator_matrix
+from trajsim.physics.exact.master_equation import MasterEquation
+from trajsim.physics.exact.propagators import Budget, Exponential, NoPrediction
+from trajsim.physics.exact.stage_integrals import bright_basis
 from trajsim.physics.machine import Machine
 from trajsim.physics.model.states import Initial
-from trajsim.physics.operators import to_hermitian
 from trajsim.physics.schemes.stability import StageOperators
 from trajsim.physics.slices import Sliced
 
@@ -50,9 +49,8 @@ def expected_events(
     if isinstance(machine, Sliced):
         return _by_slices(machine)
     equation = MasterEquation(machine, budget=Budget(_COUNTING_SECONDS))
-    start = equation.start(machine.start_density(initial, stage), stage)
     with np.errstate(all="ignore"):
-        events = (_by_time if timed else _by_click)(equation, start, end, frame_advice)
+        events = (_by_time if timed else _by_click)(equation, initial, stage, end, frame_advice)
     return max(events, 0.0)
 
 
@@ -66,7 +64,7 @@ def _too_many(events: float, advice: str) -> InputError:
     )
 
 
-def _by_time(equation: MasterEquation, start: np.ndarray, end: float, advice: str) -> float:
+def _by_time(equation: MasterEquation, initial: Initial, stage: int, end: float, advice: str) -> float:
     machine = equation.machine
     if end > _longest_time(machine):
         raise InputError(
@@ -75,7 +73,7 @@ def _by_time(equation: MasterEquation, start: np.ndarray, end: float, advice: st
         )
     events = _rough_rate(machine) * end
     if equation.size <= (_QUICK if events <= limits.EVENTS else _AFFORDABLE):
-        events = _counted(equation, start, end)
+        events = _counted(equation, equation.start(initial, stage), end)
     if not events <= limits.EVENTS:
         timers = ", or use longer timers" if machine.has_timer.any() else ""
         raise _too_many(events, f"End times earlier{timers}")
@@ -106,7 +104,7 @@ def _rough_rate(machine: Machine, jumps: float | None = None) -> float:
 def _counted(equation: MasterEquation, start: np.ndarray, end: float) -> float:
     """The events up to `end`, with each timer replaced by a random one of the same mean duration."""
     machine = equation.machine
-    matrix, rates = generator_matrix(equation, 1), equation.rates(np.ones_like(machine.detected))
+    matrix, rates = equation.generator(), equation.rates(np.ones_like(machine.detected))
     if machine.has_timer.any():
         stages = np.arange(machine.stages)
         # A duration of zero becomes one so short that a loop of such timers would be far over the limit.
@@ -116,20 +114,18 @@ def _counted(equation: MasterEquation, start: np.ndarray, end: float) -> float:
         rates = rates + expiry[:, 0] * equation.trace
     counting = np.zeros((1, equation.size + 1, equation.size + 1))
     counting[:, :-1, :-1], counting[0, -1, :-1] = matrix, rates.ravel()
-    first = AtPoints(np.append(start, 0)[None, :, None], np.zeros(1))
-    batch = Exponential(counting, end).apply(first, np.array([end], float))
-    return float(batch.values[0, -1, 0])
+    last = Exponential(counting, end).solution(np.append(start, 0)[None], np.array([end], float))
+    return float(last[0, 0, -1])
 
 
-def _by_click(equation: MasterEquation, start: np.ndarray, end: float, advice: str) -> float:
+def _by_click(equation: MasterEquation, initial: Initial, stage: int, end: float, advice: str) -> float:
     machine, clicks = equation.machine, int(end)
     if machine.only_clicks and machine.decay_rates.min() > 0 and not advice:
         return float(clicks)
     if machine.levels > _COUNTED_LEVELS and not advice:
         if machine.only_clicks and clicks <= machine.levels:  # enough for any cascade down to a dark state
             operators = StageOperators(machine.generators, machine.jumps, machine.following)
-            stage = int(start[0].any(axis=1).argmax())
-            if operators.mean_duration(to_hermitian(start[0, stage]), stage, clicks) < math.inf:
+            if operators.mean_duration(machine.start_density(initial, stage), stage, clicks) < math.inf:
                 return float(clicks)
             raise InputError(
                 f"cycles needs {clicks} click(s) a trajectory, but they cannot all happen: some trajectories "
@@ -138,13 +134,12 @@ def _by_click(equation: MasterEquation, start: np.ndarray, end: float, advice: s
         with suppress(InputError):
             return _unsolved(machine, clicks, "")
     try:
-        for batch, counts in ClickMap(equation, 2, clicks).solve(start, clicks):
-            last, events = batch.values[0, ..., -1] * np.exp(batch.log_scale[-1]), float(counts[-1])
+        for batch, counts in ClickMap(equation, 2, clicks).solve(equation.start(initial, stage)):
+            chance, elapsed = batch.values[0, -2:, -1] * np.exp(batch.log_scale[-1])
+            events = abs(float(counts[-1]))
     except NoPrediction as obstacle:
         return _unsolved(machine, clicks, str(obstacle))
-    chance, elapsed = last.sum(axis=0) @ equation.trace
     # Each event adds its rounding. In a loop of timers that never clicks, that alone sets size and sign.
-    events = abs(events)
     certain = chance >= 1 - OPERATOR_ROUNDING - ROUNDING * min(events, _MOST_ROUNDINGS)
 
     needs = f"cycles needs {clicks} click(s) a trajectory"

@@ -14,7 +14,6 @@ import numpy as np
 from trajsim.inputs.tolerances import OPERATOR_ROUNDING, ROUNDING, TINY
 from trajsim.physics.exact.master_equation import MasterEquation
 from trajsim.physics.exact.prediction import ExactMeans, exact_means
-from trajsim.physics.exact.time_clock import generator_matrix
 from trajsim.physics.machine import Machine
 from trajsim.physics.model.states import Initial
 from trajsim.physics.operators import adjoint, to_real
@@ -114,7 +113,7 @@ def _solve_poisson(machine: Machine, rates: np.ndarray) -> np.ndarray:
     If A is a rate, Σ_k Tr X_k ρ_k is the excess over its long-time mean that is still to come, after a fixed
     time and after a fixed number of clicks alike.
     """
-    matrix = generator_matrix(MasterEquation(machine), 1)[0].T
+    matrix = MasterEquation(machine).generator()[0].T
     # A constant can be added to X, so its first entry is set to zero and the mean of A takes its place.
     matrix[:, 0] = -np.tile(np.eye(2).ravel(), machine.stages)
     solutions = np.linalg.solve(matrix, -to_real(rates).reshape(len(rates), -1).T).T

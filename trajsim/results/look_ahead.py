@@ -27,12 +27,12 @@ from trajsim.physics.exact.propagators import (
     product_seconds,
     require_quick,
 )
-from trajsim.physics.exact.rough_equation import RoughEquation
 from trajsim.physics.machine import Machine
 from trajsim.physics.magnus import propagators
 from trajsim.physics.operators import adjoint, to_hermitian, to_real
 from trajsim.physics.slices import Sliced
 from trajsim.physics.wiring import SAME_TIME, Wiring
+from trajsim.results.rough_equation import RoughEquation
 from trajsim.sampling.plan import Plan
 from trajsim.sampling.tables import proposal
 from trajsim.sampling.tables.proposal import LookAhead
@@ -82,10 +82,9 @@ def look_ahead(plan: Plan, log_exact: np.ndarray) -> LookAhead | None:
         apart = abs(points[np.searchsorted(points, ticks * (1 - SAME_TIME))] - ticks) > SAME_TIME * ticks
         if len(points := np.union1d(points, ticks[apart])) > limits.POINTS:
             return None
-    rho = machine.start_density(spec.initial, spec.stage)
     try:
         with np.errstate(all="ignore"):
-            equation = RoughEquation(machine, rho, spec.stage, together)
+            equation = RoughEquation(machine, spec.initial, spec.stage, together)
             for division in range(_DIVISIONS + 1):
                 table, rare = kind(plan, equation, points, timeouts or []).run(log_exact)
                 parts = np.where(rare > _MOST_RARE, np.ceil(rare).clip(0, 8), 1).astype(int)[1:]
@@ -297,14 +296,9 @@ class _SlicedPass(_Pass):
             np.union1d(self._sliced.ticks, self.points),
         )
         require_quick(_PRODUCTS * product_seconds(len(equation.start)) * len(edges), equation.master.subject)
-        rho, together = (
-            self.machine.start_density(self.plan.spec.initial, 0),
-            list(equation.stages[self.machine.stages :]),
-        )
-        each = (
-            RoughEquation(_as_machine(w), rho, self.plan.spec.stage, together, equation.reached)
-            for w in model.samples
-        )
+        spec, together = self.plan.spec, list(equation.stages[self.machine.stages :])
+        machines = map(_as_machine, model.samples)
+        each = (RoughEquation(one, spec.initial, spec.stage, together, equation.reached) for one in machines)
         matrices, found = np.array(model.expand([one.waiting + one.clicking for one in each])), []
         for first, last in pairwise(np.searchsorted(edges, self.points)):
             lengths = np.diff(edges[first : last + 1])

@@ -15,7 +15,7 @@ from random_monitors import (
 from reference import NAMES, SIGMA, scheme
 
 import trajsim as ts
-from trajsim.physics.exact import derivative, prediction, time_clock
+from trajsim.physics.exact import chebyshev, prediction, time_clock
 from trajsim.physics.exact.prediction import exact_means
 from trajsim.physics.exact.propagators import Budget
 from trajsim.physics.machine import build_machine
@@ -149,7 +149,7 @@ def force(patch, method):
     """Solve on the time clock by the "matrix", or by steps with a "sparse" or a "dense" derivative."""
     patch.setattr(time_clock, "SMALL", 0)
     patch.setattr(time_clock, "series_seconds", lambda *_: np.inf if method == "matrix" else 0)
-    patch.setattr(derivative, "_seconds", lambda *_: (0, 1) if method == "sparse" else (1, 0))
+    patch.setattr(chebyshev, "_derivative_seconds", lambda *_: (0, 1) if method == "sparse" else (1, 0))
 
 
 @pytest.mark.parametrize("method", ["sparse", "dense"])
@@ -204,7 +204,7 @@ def test_the_derivative_is_that_of_the_master_equation():
     equation = prediction.MasterEquation(build_machine(ts.Monitor(ts.System(H, a), 0.3j))).in_laboratory
     rho = random_hermitian(np.random.default_rng(1), 12)
     wanted = -1j * (H @ rho - rho @ H) + a @ rho @ a.T - (a.T @ a @ rho + rho @ a.T @ a) / 2
-    found = derivative.derivative(equation, 1)(to_real(rho))
+    found = chebyshev.derivative(equation, 1)(to_real(rho))
     np.testing.assert_allclose(to_hermitian(found), wanted, atol=1e-13)
     assert np.count_nonzero(equation.machine.jumps) == 12 + 11
 

@@ -21,7 +21,7 @@ from scipy import linalg, sparse
 
 from trajsim.inputs.tolerances import OPERATOR_ROUNDING, ROUNDING, TINY
 from trajsim.physics.exact import propagators
-from trajsim.physics.exact.propagators import AtPoints, NoPrediction, product_seconds, require_quick
+from trajsim.physics.exact.propagators import NoPrediction, product_seconds, require_quick
 from trajsim.physics.operators import Sparse, sparse_drift, sparse_steady_state, sparse_superoperator
 from trajsim.physics.taylor import STEP_REACH, USUAL_TERMS, taylor_step
 from trajsim.physics.wiring import SAME_TIME, Wiring
@@ -251,11 +251,5 @@ def _by_exponentials(factors: np.ndarray, matrices: np.ndarray, longest: float) 
 
         return lambda state, times: np.array([state @ exponentials(t).swapaxes(1, 2) for t in times])
     matrix = np.einsum("rjkm,mab->rjakb", toeplitz(factors), matrices).reshape(count, terms * size, -1)
-    exponential = propagators.Exponential(matrix, longest, terms)
-
-    def advance(state: np.ndarray, times: np.ndarray) -> np.ndarray:
-        start = AtPoints(state.reshape(count, -1, 1).repeat(len(times), axis=-1), 0 * times)
-        values, log_scale = exponential.apply(start, times)
-        return np.moveaxis(values * np.exp(log_scale), -1, 0).reshape(-1, *state.shape)
-
-    return advance
+    solution = propagators.Exponential(matrix, longest, terms).solution
+    return lambda state, times: solution(state.reshape(count, -1), times).reshape(-1, *state.shape)

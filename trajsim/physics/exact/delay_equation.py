@@ -20,15 +20,8 @@ from typing import NamedTuple
 import numpy as np
 
 from trajsim.inputs.tolerances import ROUNDING, TINY
-from trajsim.physics.exact import propagators
-from trajsim.physics.exact.galerkin_step import (
-    LongStep,
-    Step,
-    delay_equation,
-    legendre_values,
-    likely_entries,
-    projection,
-)
+from trajsim.physics.exact import galerkin_step, propagators
+from trajsim.physics.exact.galerkin_step import DelayEquation, LongStep, Step, legendre_values, projection
 from trajsim.physics.exact.master_equation import MasterEquation
 from trajsim.physics.exact.propagators import CALL_SECONDS, ENTRY_SECONDS, AtPoints, joined, rescaled
 from trajsim.physics.exact.stage_integrals import least_visit_seconds, timer_generators, timer_visits
@@ -38,10 +31,8 @@ from trajsim.physics.wiring import SAME_TIME
 _TERMS = (14, 12, 13)  # of the Legendre series, in each replica
 _REACH = 4.0  # the most ‖𝓛‖h of a step that is solved by iteration
 _MOST_PARTS = 256  # of the longest duration, among which a step that divides all durations is looked for
-_MOST_KINKS, _KINK_ORDERS = (
-    300,
-    10,
-)  # that steps end at. A kink that takes more clicks is too smooth to matter
+_MOST_KINKS = 300  # that steps end at
+_KINK_ORDERS = 10  # a kink that takes more clicks is too smooth to matter
 _FINEST = 32  # parts of the shortest time scale. Steps are not refined beyond that for an unforeseen kink
 _REST = 8  # steps after one that was too long, before a longer one is tried again
 _LEAP = 8  # the most by which a step is longer than the last
@@ -100,7 +91,7 @@ class _Steps:
 
     def __init__(self, master: MasterEquation, index: int, ends: np.ndarray) -> None:
         machine, norm = master.machine, master.norm + TINY
-        self.equation, self.terms, self._master = delay_equation(master, index, ends), _TERMS[index], master
+        self.equation, self.terms, self._master = DelayEquation(master, index, ends), _TERMS[index], master
         chains = [machine.timeout_chain(int(stage)) for stage in np.flatnonzero(machine.has_timer)]
         self._chain = max(len(once + loop) for once, loop in chains)
         durations = machine.durations[machine.has_timer & (machine.durations > 0)]
@@ -110,7 +101,7 @@ class _Steps:
         limit = unit * 2.0 ** math.floor(math.log2(limit / unit))
         self.finest, self.seconds, self._paid = min(unit, limit) / _FINEST, 0.0, 0.0
         self.at_hand = [min(self._short(limit), self._short(min(unit, limit)), key=lambda step: step.pace)]
-        self.price = _factor_seconds(likely_entries(master, self.terms))
+        self.price = _factor_seconds(galerkin_step.likely_entries(master, self.terms))
 
     def _short(self, length: float) -> Step:
         return Step(self.equation, length, self.terms, self._master.norm * length, self._chain)
@@ -143,10 +134,9 @@ def _factor_seconds(entries: float) -> float:
 class _Replica:
     """The solution of one replica, advanced step by step up to the time `end`."""
 
-    def __init__(
-        self, master: MasterEquation, steps: _Steps, start: np.ndarray, stage: int, end: float
-    ) -> None:
-        self._master, self._steps, self._end = master, steps, end
+    def __init__(self, steps: _Steps, start: np.ndarray, stage: int, end: float) -> None:
+        self._master = master = steps.equation.master
+        self._steps, self._end = steps, end
         self._kinks, self._wanted, self._rest = _kinks(master.machine, stage, end), steps.at_hand[0].length, 0
         self._state, self._log_scale, self._begin, self._now = start, 0.0, 0.0, 0.0
         self._pulse = _Pulse(start, stage, master.machine.durations[stage])
@@ -156,13 +146,12 @@ class _Replica:
     def _time_out(self, pulse: _Pulse) -> tuple[_Pulse, np.ndarray]:
         """The pulse in its next stage, and what its timeout does to the state."""
         machine, equation = self._master.machine, self._steps.equation
-        self._steps.spend(30 * CALL_SECONDS + (equation.ends.nnz + equation.onward.nnz) * ENTRY_SECONDS)
-        leaving, stage = equation.ends @ pulse.entered, machine.on_timeout[pulse.stage]
+        self._steps.spend(30 * CALL_SECONDS + (equation.ends.size + equation.onward.nnz) * ENTRY_SECONDS)
+        leaving, stage = equation.timeouts(pulse.entered), machine.on_timeout[pulse.stage]
         entered = equation.onward @ leaving
         spent = abs(entered).max() <= _SPENT * abs(self._state).max()
-        return _Pulse(
-            entered, stage, np.inf if spent else pulse.time + machine.durations[stage]
-        ), entered - leaving
+        time = np.inf if spent else pulse.time + machine.durations[stage]
+        return _Pulse(entered, stage, time), entered - leaving
 
     def _earlier(self, length: float) -> np.ndarray:
         """(N, terms): f(t − τ) during a step of this length, as far as it comes from earlier steps."""
@@ -199,9 +188,8 @@ class _Replica:
         if self._pulse.time < kink and (abs(self._pulse.entered) > allowed * self._sizes(self._state)).any():
             kink = self._pulse.time
         while True:
-            step = steps.up_to(
-                min(self._wanted, kink - self._now), ROUNDING * self._now, self._end - self._now
-            )
+            wanted = min(self._wanted, kink - self._now)
+            step = steps.up_to(wanted, ROUNDING * self._now, self._end - self._now)
             series, pulse = self._attempt(step)
             if step.length <= steps.finest or self._holds(series, step.length, allowed):
                 break
@@ -232,10 +220,8 @@ class _Replica:
         shrunk = rescaled(self._state[None, :, None], np.zeros(1)).log_scale[0]
         if shrunk:
             factor, self._log_scale = math.exp(-shrunk), self._log_scale + shrunk
-            self._state, self._pulse = (
-                self._state * factor,
-                self._pulse._replace(entered=self._pulse.entered * factor),
-            )
+            self._state = self._state * factor
+            self._pulse = self._pulse._replace(entered=self._pulse.entered * factor)
             for series in self._past:
                 series *= factor
 
@@ -271,17 +257,16 @@ class _Replica:
 def solve_with_delays(
     equation: MasterEquation, start: np.ndarray, stage: int, times: np.ndarray
 ) -> Iterator[AtPoints]:
-    """A `time_clock.Method` for an equation in which clicks start timers."""
+    """A method of `time_clock`, for an equation in which clicks start timers."""
     moments, least = start.shape[1] // equation.size, least_visit_seconds(equation, equation.levels**2)
-    equation.budget.spend(
-        moments * equation.block_seconds, f"the delay equation of {equation.subject}", least
-    )
+    subject = f"the delay equation of {equation.subject}"
+    equation.budget.spend(moments * equation.block_seconds, subject, to_come=least)
     within, staying = timer_generators(equation)
     replicas = []
     for n, ends in enumerate(timer_visits(equation, within + staying, staying, moments)[0]):
         steps = _Steps(equation, n, ends)
         steps.spend(0, to_come=len(start) * min(steps.at_hand[0].pace * times[-1], 4 * steps.price))
-        replicas.append(_Replica(equation, steps, start[n, :, 0], stage, times[-1]))
+        replicas.append(_Replica(steps, start[n, :, 0], stage, times[-1]))
     at_zero = np.count_nonzero(times == 0)
     if at_zero and equation.machine.durations[stage] > 0:
         yield AtPoints(equation.condensed(start).repeat(at_zero, axis=-1), np.zeros(at_zero))

@@ -6,8 +6,6 @@ interval runs from 0 to 1. A series is a row, and matrices act on it from the ri
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
@@ -18,6 +16,7 @@ from scipy.special import eval_legendre
 
 from trajsim.physics.exact.master_equation import MasterEquation
 from trajsim.physics.exact.propagators import CALL_SECONDS, ENTRY_SECONDS, MULTIPLY_SECONDS, product
+from trajsim.physics.operators import Sparse, sparse_blocks
 
 _PIVOT = 0.1  # a diagonal entry this large beside its column is kept as the pivot, which keeps factors sparse
 
@@ -50,82 +49,50 @@ def integration(terms: int) -> np.ndarray:
     return integral[:, :-1]
 
 
-@dataclass(frozen=True, eq=False)
 class DelayEquation:
     """dρ/dt = generator·ρ + arriving − g, with arriving = starting·ρ + onward·g and g(t) = ends·f(t − τ).
 
     f is the part of `arriving` in stages with a timer. The matrices are sparse, and of shape (N, N).
 
+    Args:
+        master: The master equation.
+        replica: Which of its replicas this is.
+        ends: exp(𝓛τ) in each stage with a timer, dense and by moment and timer, (moments, T, d, d).
+
     Attributes:
         generator: All that starts no timer.
         starting: The clicks that start a timer.
-        ends: exp(𝓛τ) in each stage with a timer.
         onward: The timeouts, from the stage that they end into the next.
         durations: (N,), τ for each unknown.
-        size: The number of unknowns in each moment.
-        blocks: `ends` again, dense and by moment and timer, (moments, T, d, d).
+        delays: Each different τ, with its unknowns.
     """
 
-    generator: sparse.csr_array
-    starting: sparse.csr_array
-    ends: sparse.csr_array
-    onward: sparse.csr_array
-    durations: np.ndarray
-    size: int
-    blocks: np.ndarray
+    def __init__(self, master: MasterEquation, replica: int, ends: np.ndarray) -> None:
+        machine, (source, destination, restarts) = master.machine, master.links
+        stages, timers = np.arange(machine.stages), np.flatnonzero(machine.has_timer)
+        same = np.eye(len(ends))
+        counted = same + np.eye(len(ends), k=-1)  # a click also adds each moment to the next
 
-    @cached_property
-    def has_timer(self) -> np.ndarray:
-        """(N,), for each unknown."""
-        return np.isfinite(self.durations)
+        def matrix(moments: np.ndarray, blocks: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Sparse:
+            return sparse.kron(moments, sparse_blocks(blocks, rows, columns, machine.stages), "csr")
 
-    @cached_property
-    def delays(self) -> list[tuple[float, np.ndarray]]:
-        """Each different τ, with its unknowns."""
-        return [
-            (tau, np.flatnonzero(self.durations == tau)) for tau in np.unique(self.durations[self.has_timer])
-        ]
+        def clicks(links: np.ndarray) -> Sparse:
+            return matrix(counted, master.clicks[replica, links], destination[links], source[links])
+
+        starts = restarts & machine.has_timer[destination]
+        self.master, self.ends, self.starting = master, ends, clicks(starts)
+        self.generator = matrix(same, master.within[replica], stages, stages) + clicks(~starts)
+        self.onward = matrix(same, master.timeouts[replica, timers], machine.on_timeout[timers], timers)
+        self.durations = np.tile(machine.durations.repeat(master.levels**2), len(ends))
+        self.has_timer, taus = np.isfinite(self.durations), np.unique(machine.durations[timers])
+        self.delays = [(tau, np.flatnonzero(self.durations == tau)) for tau in taus]
 
     def timeouts(self, delayed: np.ndarray) -> np.ndarray:
-        """g (N, terms), given f(t − τ). Dense products are many times quicker than the sparse `ends`."""
+        """g (N, terms), given f(t − τ). Dense products are many times quicker than sparse ones."""
         leaving, timed = np.zeros_like(delayed), delayed[self.has_timer]
-        by_timer = timed.reshape(1, *self.blocks.shape[:3], -1)
-        leaving[self.has_timer] = product(self.blocks[None], by_timer).reshape(timed.shape)
+        by_timer = timed.reshape(1, *self.ends.shape[:3], -1)
+        leaving[self.has_timer] = product(self.ends[None], by_timer).reshape(timed.shape)
         return leaving
-
-
-def delay_equation(equation: MasterEquation, replica: int, ends: np.ndarray) -> DelayEquation:
-    """The equation of one replica, given exp(𝓛τ) by moment and timer, (moments, T, d, d)."""
-    machine, moments, side, size = equation.machine, len(ends), equation.levels**2, equation.size
-
-    def matrix(
-        series: Sequence[np.ndarray] | np.ndarray, rows: np.ndarray, columns: np.ndarray
-    ) -> sparse.csr_array:
-        """Block series[k][n] leads from stage columns[n] to stage rows[n], and k moments higher."""
-        entries = []
-        for power, blocks in enumerate(series):
-            n, i, j = np.nonzero(blocks)
-            for moment in range(moments - power):
-                at = (moment + power) * size + rows[n] * side + i, moment * size + columns[n] * side + j
-                entries.append((blocks[n, i, j], *at))
-        values, *where = map(np.concatenate, zip(*entries, strict=True))
-        return sparse.csr_array((values, tuple(where)), shape=(moments * size,) * 2)
-
-    def clicks(links: np.ndarray) -> sparse.csr_array:
-        return matrix([equation.clicks[replica, links]] * 2, destination[links], source[links])
-
-    source, destination, restarts = equation.links
-    stages, timers = np.arange(machine.stages), np.flatnonzero(machine.has_timer)
-    starting = restarts & machine.has_timer[destination]
-    return DelayEquation(
-        generator=matrix([equation.within[replica]], stages, stages) + clicks(~starting),
-        starting=clicks(starting),
-        ends=matrix(ends, timers, timers),
-        onward=matrix([equation.timeouts[replica, timers]], machine.on_timeout[timers], timers),
-        durations=np.tile(machine.durations.repeat(side), moments),
-        size=size,
-        blocks=ends,
-    )
 
 
 class Step:
@@ -154,7 +121,7 @@ class Step:
         equation, terms = self._equation, len(self._integral)
         within = equation.generator.nnz + equation.starting.nnz + 8 * len(equation.durations)
         timeouts = (equation.onward.nnz + 8 * len(equation.durations)) * ENTRY_SECONDS
-        timeouts += 4 * equation.blocks.size * MULTIPLY_SECONDS
+        timeouts += 4 * equation.ends.size * MULTIPLY_SECONDS
         calls = 12 + chain * (20 + 4 * len(self._late))
         return calls * CALL_SECONDS + terms * (within * ENTRY_SECONDS + chain * timeouts)
 
@@ -213,18 +180,20 @@ class LongStep(Step):
 
     def __init__(self, equation: DelayEquation, length: float, terms: int) -> None:
         super().__init__(equation, length, terms, 0, 0)
-        size, unknowns, same = equation.size, np.arange(len(equation.durations)), np.eye(terms)
+        machine, size, same = equation.master.machine, equation.master.size, np.eye(terms)
+        timers = np.flatnonzero(machine.has_timer)
+        ends = sparse_blocks(equation.ends[0], timers, timers, machine.stages)
 
-        def spread(matrix: sparse.csr_array, within_step: np.ndarray) -> sparse.csr_array:
+        def spread(matrix: Sparse, within_step: np.ndarray) -> Sparse:
             return sparse.kron(matrix[:size, :size], within_step.T, "csr")
 
         at_once = sparse.csr_array((size * terms,) * 2)  # the timeouts of timers that start within this step
         for rows, late in self._late:
-            at_once += spread((equation.ends * np.isin(unknowns, rows)).tocsr(), late)
+            at_once += spread((ends * np.isin(np.arange(size), rows)).tocsr(), late)
 
         # The moments have the same diagonal block, and those of higher order do not act on the lower.
         integral, one = self._integral, sparse.eye_array(size * terms)
-        net = spread(equation.onward - sparse.eye_array(len(unknowns)), integral) @ at_once
+        net = spread(equation.onward - sparse.eye_array(len(equation.durations)), integral) @ at_once
         restarting = spread((equation.onward * equation.has_timer[:, None]).tocsr(), same) @ at_once
         system = [
             [one - spread(equation.generator + equation.starting, integral), -net],
@@ -236,12 +205,12 @@ class LongStep(Step):
     @cached_property
     def seconds(self) -> float:
         """About how long `solve` takes."""
-        passes = len(self._equation.blocks) + 1
+        passes = len(self._equation.ends) + 1
         return passes * (2 * self._pass_seconds(1) + 3 * self.entries * ENTRY_SECONDS) + 150 * CALL_SECONDS
 
     def solve(self, known: np.ndarray, earlier: np.ndarray) -> np.ndarray:
         """As for any step. Each pass solves for one more moment, and refines the one before it."""
-        equation, size = self._equation, self._equation.size
+        equation, size = self._equation, self._equation.master.size
         series, terms = np.zeros((2, *known.shape)), known.shape[1]
         for moment in range(len(known) // size + 1):
             leaving = self._leaving(earlier, series[1])

@@ -9,19 +9,22 @@ scientific computation"): all arrays have a first axis of replicas. Replica 0 is
 the others every entry is disturbed by several times its rounding. Their scatter bounds the error.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from trajsim.inputs.tolerances import ROUNDING
-from trajsim.physics.exact.propagators import ENTRY_SECONDS, Budget, product_seconds
+from trajsim.physics.exact.propagators import ENTRY_SECONDS, AtPoints, Budget, product_seconds
 from trajsim.physics.exact.simpler_machines import in_laboratory, needs_frames
 from trajsim.physics.machine import Machine
+from trajsim.physics.model.states import Initial
 from trajsim.physics.operators import adjoint, superoperator, to_real
 
 DISTURBANCE = 2.0**-48  # relative, of the replicas: 32 times the rounding of one operation
 SMALL = 64  # unknowns, up to which an equation costs next to nothing to solve
+
+Solution = tuple["MasterEquation", Iterator[AtPoints]]  # the `condensed` unknowns, in that equation's basis
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,10 +154,10 @@ class MasterEquation:
         """(S, d): the rows that give each stage's part of the infidelity."""
         return to_real(self.part(adjoint(self.machine.off_target) @ self.machine.off_target))
 
-    def start(self, rho: np.ndarray, stage: int) -> np.ndarray:
-        """(R, S, d): the density matrix `rho`, which is given in the frame of `stage`."""
+    def start(self, initial: Initial, stage: int) -> np.ndarray:
+        """(R, S, d): the initial state, which is all in one stage."""
         state = np.zeros((1, self.machine.stages, self.levels**2))
-        state[0, stage] = to_real(self.part(rho))
+        state[0, stage] = to_real(self.part(self.machine.start_density(initial, stage)))
         return self.disturbed(state)
 
     def condensed(self, values: np.ndarray) -> np.ndarray:
@@ -172,38 +175,16 @@ class MasterEquation:
         np.add.at(matrix, (rows, columns), blocks.swapaxes(0, 1))
         return matrix.transpose(2, 0, 3, 1, 4).reshape(len(blocks), self.size, self.size)
 
+    def generator(self, moments: int = 1) -> np.ndarray:
+        """(R, N, N): the whole matrix, timeouts aside, for the N = moments·S·d unknowns of `time_clock`."""
+        stages, (source, destination, _) = np.arange(self.machine.stages), self.links
+        clicks = self.assemble(self.clicks, destination, source)
+        whole = self.assemble(self.within, stages, stages) + clicks
+        return np.kron(np.eye(moments), whole) + np.kron(np.eye(moments, k=-1), clicks)
+
     @cached_property
     def in_laboratory(self) -> "MasterEquation":
         """The same equation in the laboratory basis, where it is sparse, unless its frames are needed."""
         if self.off_target or needs_frames(self.machine):
             return self
         return replace(self, machine=in_laboratory(self.machine))
-
-    def off_target_block(self) -> "MasterEquation":
-        """The equation of the off-target block alone. It holds only if the machine is closed."""
-        return replace(self, off_target=True)
-
-
-def bright_basis(generator: np.ndarray, seen: np.ndarray, hidden: np.ndarray) -> np.ndarray:
-    """Orthonormal bras (m, D) orthogonal to a stage's dark subspace, from which no click ever comes.
-
-    A dark state gives no click in the channels `seen` (C, D, D), and neither the drift nor a hidden event
-    leads out of the dark subspace. So the bras are those of the clicks, and all that these turn into.
-    """
-    emits = generator.diagonal().real > 0  # the others are dark exactly, and must not pick up rounding
-    levels = np.count_nonzero(emits)
-    bright = np.zeros((0, levels), complex)
-    candidates = np.concatenate([[0 * emits], *_of_unit_size(seen)])[:, emits]
-    movers = _of_unit_size(np.concatenate([generator[None], hidden]))[:, emits][:, :, emits]
-    while candidates.any() and len(bright) < levels:
-        for _ in range(2):  # the second pass removes the rounding of the first
-            candidates = candidates - candidates @ adjoint(bright) @ bright
-        _, sizes, bras = np.linalg.svd(candidates, full_matrices=False)
-        new = bras[sizes > ROUNDING * levels / 2]
-        bright, candidates = np.vstack([bright, new]), (new @ movers).reshape(-1, levels)
-    return bright @ np.eye(len(generator))[emits]
-
-
-def _of_unit_size(operators: np.ndarray) -> np.ndarray:
-    sizes = np.linalg.norm(operators, axis=(1, 2), keepdims=True)
-    return operators / np.where(sizes > 0, sizes, 1)

@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from trajsim.physics.exact.jump_clock import ClickMap
+from trajsim.physics.exact.jump_clock import by_click
 from trajsim.physics.exact.master_equation import DISTURBANCE, SMALL, MasterEquation
 from trajsim.physics.exact.propagators import AtPoints, Budget, NoPrediction
 from trajsim.physics.exact.simpler_machines import SystemAlone, without_memory
-from trajsim.physics.exact.time_clock import Method, quickest
+from trajsim.physics.exact.time_clock import in_time
 from trajsim.physics.machine import Machine
 from trajsim.physics.model.states import Initial
 from trajsim.physics.operators import adjoint, to_hermitian
@@ -19,8 +19,6 @@ _SAFETY = 16  # an error bound is this many times the scatter of the replicas
 _MOMENTS = 3  # of the other clock: enough for its variance
 _SMALLEST = 1e-290  # below this a number that is not held as a logarithm may have underflowed on the way
 _HALVINGS = 60  # of a run that is too long to solve, in search of a first part that is not
-
-_Solution = tuple[MasterEquation, Iterator[AtPoints]]  # the `condensed` unknowns, in this equation's basis
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,11 +52,8 @@ class ExactMeans:
 
 def unknown_means(machine: Machine, points: int, with_states: bool) -> ExactMeans:
     """Exact means that are NaN throughout. Their states take no memory, and cannot be written to."""
-    states = (
-        np.broadcast_to(complex(np.nan), (points, *machine.frames[: machine.own_stages].shape))
-        if with_states
-        else None
-    )
+    shape = points, machine.own_stages, machine.levels, machine.levels
+    states = np.broadcast_to(complex(np.nan), shape) if with_states else None
     log, log_error, clock, variance, error, state_error = np.full((6, points), np.nan)
     mean_state = None if states is None else states[:, 0]
     return ExactMeans(log, log_error, states, clock, variance, error, mean_state, state_error)
@@ -124,11 +119,11 @@ def _solved(
     """The means of one machine, as far as the budget goes."""
     small = machine.stages * machine.levels**2 <= SMALL
     replicas = (3 if timed and machine.clicks_start_timers else 4) if small else 2
-    whole, solve = MasterEquation(machine, replicas, budget=budget), _in_time if timed else _by_click
+    whole, solve = MasterEquation(machine, replicas, budget=budget), in_time if timed else by_click
     exact, reason, done = unknown_means(machine, len(grid), with_states), None, 0
     if machine.closed:
         with suppress(NoPrediction):  # the whole equation has the infidelity too, if less precisely
-            block, batches = solve(whole.off_target_block(), initial, stage, 1, grid)
+            block, batches = solve(replace(whole, off_target=True), initial, stage, 1, grid)
             for points, batch in _numbered(batches):
                 exact.log_infidelity[points], exact.log_accuracy[points] = _infidelity(block, batch)
     for moments, count in _attempts(grid):
@@ -155,35 +150,6 @@ def _attempts(grid: np.ndarray) -> Iterator[tuple[int, int]]:
     yield from ((_MOMENTS, int(count)) for count in counts[::-1] if count and grid[count - 1])
 
 
-def _by_click(
-    equation: MasterEquation, initial: Initial, stage: int, moments: int, grid: np.ndarray
-) -> _Solution:
-    clicks, start = len(grid) - 1, equation.start(equation.machine.start_density(initial, stage), stage)
-
-    def condensed(batch: AtPoints) -> AtPoints:
-        values = batch.values.swapaxes(1, 2).reshape(len(start), moments * equation.size, -1)
-        return AtPoints(equation.condensed(values), batch.log_scale)
-
-    return equation, (
-        condensed(batch) for batch, _ in ClickMap(equation, moments, clicks).solve(start, clicks)
-    )
-
-
-def _in_time(
-    equation: MasterEquation, initial: Initial, stage: int, moments: int, grid: np.ndarray
-) -> _Solution:
-    method: Method
-    if equation.machine.clicks_start_timers:
-        from trajsim.physics.exact.delay_equation import solve_with_delays
-
-        method, equation = solve_with_delays, equation.in_laboratory if equation.size > SMALL else equation
-    else:
-        method, equation = quickest(equation, moments, stage, grid)
-    start = np.zeros((equation.replicas, moments, equation.machine.stages, equation.levels**2))
-    start[:, 0] = equation.start(equation.machine.start_density(initial, stage), stage)
-    return equation, method(equation, start.reshape(len(start), -1, 1), stage, grid.astype(float))
-
-
 def _numbered(batches: Iterator[AtPoints]) -> Iterator[tuple[slice, AtPoints]]:
     """Each batch with the points that it covers."""
     done = 0
@@ -208,9 +174,8 @@ def _read(
         np.copyto(exact.log_accuracy[points], log_error, where=unknown)
     if exact.states is not None:
         rho, frames = to_hermitian(states[0].transpose(2, 0, 1)), machine.frames
-        exact.states[points] = (
-            rho if (frames == np.eye(machine.levels)).all() else frames @ rho @ adjoint(frames)
-        )
+        in_laboratory = (frames == np.eye(machine.levels)).all()
+        exact.states[points] = rho if in_laboratory else frames @ rho @ adjoint(frames)
     if values.shape[1] > size + 1:
         mean, pairs = values[:, size + 1], values[0, size + 2]
         relative = _error(mean) / np.maximum(abs(mean[0]), _SMALLEST) + _SAFETY * DISTURBANCE

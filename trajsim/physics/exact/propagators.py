@@ -43,12 +43,6 @@ def product_seconds(side: int) -> float:
     return MULTIPLY_SECONDS * (side + 8) ** 3
 
 
-def require_quick(seconds: float, what: str, most: float = _MOST_SECONDS) -> None:
-    """Give up a calculation that is estimated to take this long, if that is too long."""
-    if not seconds <= most:
-        raise NoPrediction(f"{what} would take too long to solve")
-
-
 @dataclass
 class Budget:
     """The estimated seconds that are `left` to a prediction. All its parts draw on the same ones."""
@@ -57,8 +51,14 @@ class Budget:
 
     def spend(self, seconds: float, what: str, to_come: float = 0.0) -> None:
         """Take so many for a calculation, or give it up unless they are there, and those `to_come` too."""
-        require_quick(seconds + to_come, what, self.left)
+        if not seconds + to_come <= self.left:
+            raise NoPrediction(f"{what} would take too long to solve")
         self.left -= seconds
+
+
+def require_quick(seconds: float, what: str) -> None:
+    """Give up a calculation that is estimated to take this long, if that is more than a whole Budget."""
+    Budget().spend(seconds, what)
 
 
 class AtPoints(NamedTuple):
@@ -66,6 +66,11 @@ class AtPoints(NamedTuple):
 
     values: np.ndarray
     log_scale: np.ndarray
+
+    def as_matrix(self) -> tuple[np.ndarray, float]:
+        """The points as the columns of matrices (R, N, P), and ln of a factor that all of them lack."""
+        top = self.log_scale[self.values[0].any(axis=0)].max(initial=self.log_scale.min())
+        return self.values * np.exp(np.minimum(self.log_scale - top, 0)), float(top)
 
 
 def joined(batches: list[AtPoints]) -> AtPoints:
@@ -144,11 +149,6 @@ def _series(matrix: np.ndarray, moments: int) -> np.ndarray:
     return matrix[..., :side].reshape(len(matrix), moments, side, side)
 
 
-def _times(series: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """Apply the matrices that a `_series` stands for to vectors (R, N, P)."""
-    return product(series, vectors.reshape(*series.shape[:3], -1)).reshape(vectors.shape)
-
-
 def reachable(links: Sparse | np.ndarray, start: np.ndarray) -> np.ndarray:
     """Which N unknowns can ever differ from zero, given those at the `start` and links (N, N) ≥ 0 among them.
 
@@ -197,6 +197,11 @@ class Exponential:
                 values = values + term
         return AtPoints(values, log_scale)
 
+    def solution(self, start: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The same for one start (R, N), as plain numbers (P, R, N)."""
+        values, log_scale = self.apply(AtPoints(start[..., None].repeat(len(times), -1), 0 * times), times)
+        return np.moveaxis(values * np.exp(log_scale), -1, 0)
+
 
 def _climb(rungs: list[Rung], start: AtPoints, steps: np.ndarray) -> AtPoints:
     """Apply to each point the rungs that the binary digits of its number of steps select."""
@@ -204,7 +209,8 @@ def _climb(rungs: list[Rung], start: AtPoints, steps: np.ndarray) -> AtPoints:
     digits = np.floor(steps / 2.0 ** np.arange(len(rungs))[:, None]) % 2 == 1
     for (rung, log_rung), taken in zip(rungs, digits, strict=True):
         if taken.any():
-            values = np.where(taken, _times(rung, values), values)
+            onward = product(rung, values.reshape(*rung.shape[:3], -1))
+            values = np.where(taken, onward.reshape(values.shape), values)
             if log_rung:
                 values, log_scale = rescaled(values, log_scale + taken * log_rung)
     return rescaled(values, log_scale)
@@ -212,9 +218,8 @@ def _climb(rungs: list[Rung], start: AtPoints, steps: np.ndarray) -> AtPoints:
 
 def powers(matrix: AtPoints, start: AtPoints, exponents: np.ndarray, moments: int) -> AtPoints:
     """A matrix, given as the batch of its columns, raised to each point's own power and applied to it."""
-    log_scale = np.max(matrix.log_scale, where=matrix.values[0].any(axis=0), initial=matrix.log_scale.min())
-    first = _series(matrix.values * np.exp(np.minimum(matrix.log_scale - log_scale, 0)), moments)
-    rungs = islice(_squares(first, float(log_scale)), math.frexp(exponents.max())[1])
+    values, log_scale = matrix.as_matrix()
+    rungs = islice(_squares(_series(values, moments), log_scale), math.frexp(exponents.max())[1])
     return _climb(list(rungs), start, exponents)
 
 

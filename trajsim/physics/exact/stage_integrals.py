@@ -8,17 +8,11 @@ import math
 
 import numpy as np
 
+from trajsim.inputs.tolerances import ROUNDING
 from trajsim.physics.exact import propagators
-from trajsim.physics.exact.master_equation import MasterEquation, bright_basis
-from trajsim.physics.exact.propagators import (
-    TAYLOR_REACH,
-    TAYLOR_TERMS,
-    ladder,
-    padded,
-    product,
-    product_seconds,
-)
-from trajsim.physics.operators import superoperator
+from trajsim.physics.exact.master_equation import MasterEquation
+from trajsim.physics.exact.propagators import TAYLOR_TERMS, ladder, padded, product, product_seconds
+from trajsim.physics.operators import adjoint, superoperator
 
 
 def endless_dwells(equation: MasterEquation) -> np.ndarray:
@@ -45,6 +39,31 @@ def endless_dwells(equation: MasterEquation) -> np.ndarray:
         outflow = equation.disturbed(equation.rates(machine.detected)[None, regular])
     dwells[:, regular] = _integral(equation.within[:, regular], outflow)
     return dwells
+
+
+def bright_basis(generator: np.ndarray, seen: np.ndarray, hidden: np.ndarray) -> np.ndarray:
+    """Orthonormal bras (m, D) orthogonal to a stage's dark subspace, from which no click ever comes.
+
+    A dark state gives no click in the channels `seen` (C, D, D), and neither the drift nor a hidden event
+    leads out of the dark subspace. So the bras are those of the clicks, and all that these turn into.
+    """
+    emits = generator.diagonal().real > 0  # the others are dark exactly, and must not pick up rounding
+    levels = np.count_nonzero(emits)
+    bright = np.zeros((0, levels), complex)
+    candidates = np.concatenate([[0 * emits], *_of_unit_size(seen)])[:, emits]
+    movers = _of_unit_size(np.concatenate([generator[None], hidden]))[:, emits][:, :, emits]
+    while candidates.any() and len(bright) < levels:
+        for _ in range(2):  # the second pass removes the rounding of the first
+            candidates = candidates - candidates @ adjoint(bright) @ bright
+        _, sizes, bras = np.linalg.svd(candidates, full_matrices=False)
+        new = bras[sizes > ROUNDING * levels / 2]
+        bright, candidates = np.vstack([bright, new]), (new @ movers).reshape(-1, levels)
+    return bright @ np.eye(len(generator))[emits]
+
+
+def _of_unit_size(operators: np.ndarray) -> np.ndarray:
+    sizes = np.linalg.norm(operators, axis=(1, 2), keepdims=True)
+    return operators / np.where(sizes > 0, sizes, 1)
 
 
 def _integral(within: np.ndarray, outflow: np.ndarray | None) -> np.ndarray:
@@ -87,7 +106,7 @@ def timer_visits(
     durations, side = equation.machine.durations[equation.machine.has_timer], generator.shape[-1]
     own = slice(equation.levels**2)  # the blocks that join moments are not rates, and do not slow the series
     reach = ((abs(generator[0]) + abs(marked[0]))[:, own, own].sum(axis=1).max(axis=1) * durations).max()
-    halvings = max(math.frexp(reach / TAYLOR_REACH)[1], 0)
+    halvings = max(math.frexp(reach / propagators.TAYLOR_REACH)[1], 0)
     pairs = halvings * min(terms, TAYLOR_TERMS + 2) ** 2 + 2 * terms**2  # the last doublings cost the most
     products = (pairs + 2 * TAYLOR_TERMS * min(terms, TAYLOR_TERMS + 2)) * len(generator) * len(durations)
     equation.budget.spend(

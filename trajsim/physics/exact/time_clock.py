@@ -2,48 +2,45 @@
 
 The unknowns are ordered by moment, then by stage. If no click starts a timer, all trajectories that are in
 a stage with a timer have been there since the same known time. The solution is then a chain of
-exponentials, with the whole of one stage moved to the next at each timeout.
+exponentials, with the whole of one stage moved to the next at each timeout. Otherwise it is that
+of a `delay_equation`. Each method takes the unknowns (R, N, 1) at the start, and gives the `condensed` ones.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
 from trajsim.physics.exact import propagators
 from trajsim.physics.exact.chebyshev import Series, series_seconds
-from trajsim.physics.exact.master_equation import SMALL, MasterEquation
+from trajsim.physics.exact.master_equation import SMALL, MasterEquation, Solution
 from trajsim.physics.exact.propagators import AtPoints, batch_length, product_seconds, rescaled
+from trajsim.physics.model.states import Initial
 from trajsim.physics.operators import adjoint, to_hermitian, to_real
 from trajsim.physics.wiring import SAME_TIME
 
-# From the equation, the unknowns (R, N, 1) at the start, its stage and non-decreasing times, to the
-# `condensed` unknowns at those times.
-Method = Callable[[MasterEquation, np.ndarray, int, np.ndarray], Iterator[AtPoints]]
+
+def in_time(
+    equation: MasterEquation, initial: Initial, stage: int, moments: int, times: np.ndarray
+) -> Solution:
+    """The solution at non-decreasing times, by the quickest method and in the basis that suits it."""
+    if equation.machine.clicks_start_timers:
+        from trajsim.physics.exact.delay_equation import solve_with_delays  # late, since it loads SciPy
+
+        method, equation = solve_with_delays, equation.in_laboratory if equation.size > SMALL else equation
+    elif _steps_are_quicker(equation, moments, stage, times):
+        method, equation = _by_steps, equation.in_laboratory
+    else:
+        method = _by_matrix
+    start = np.zeros((equation.replicas, moments * equation.size, 1))
+    start[:, : equation.size] = equation.start(initial, stage).reshape(len(start), -1, 1)
+    return equation, method(equation, start, stage, times.astype(float))
 
 
-def generator_matrix(equation: MasterEquation, moments: int) -> np.ndarray:
-    """(R, N, N): the whole generator, timeouts aside, for N = moments·S·d unknowns."""
-    stages, (source, destination, _) = np.arange(equation.machine.stages), equation.links
-    clicks = equation.assemble(equation.clicks, destination, source)
-    whole = equation.assemble(equation.within, stages, stages) + clicks
-    matrix = np.zeros((len(whole), moments, equation.size, moments, equation.size))
-    for moment in range(moments):
-        matrix[:, moment, :, moment] = whole
-        if moment:
-            matrix[:, moment, :, moment - 1] = clicks
-    return matrix.reshape(len(whole), moments * equation.size, -1)
-
-
-def quickest(
-    equation: MasterEquation, moments: int, stage: int, times: np.ndarray
-) -> tuple[Method, MasterEquation]:
-    """How to solve an equation in which no click starts a timer, and the basis in which to do so."""
-    machine, size, subject = (
-        equation.machine,
-        moments * equation.size,
-        f"{equation.subject} up to t = {times[-1]:g}",
-    )
+def _steps_are_quicker(equation: MasterEquation, moments: int, stage: int, times: np.ndarray) -> bool:
+    """Whether they are estimated to be. The budget must allow for the quicker method."""
+    machine, size = equation.machine, moments * equation.size
+    subject = f"{equation.subject} up to t = {times[-1]:g}"
     lead_in, loop = machine.timeout_chain(stage)
     products = propagators.TAYLOR_TERMS + math.log2(equation.norm * times[-1] + 1) + 2
     columns = equation.size + size * len(loop) + len(times) * (1 + len(lead_in) + len(loop))
@@ -55,9 +52,9 @@ def quickest(
         by_steps = series_seconds(equation.in_laboratory, moments, times[-1], timeouts, len(times))
         if by_steps < by_matrix:
             equation.budget.spend(0, subject, to_come=by_steps)
-            return _by_steps, equation.in_laboratory
+            return True
     equation.budget.spend(by_matrix, subject)
-    return _by_matrix, equation
+    return False
 
 
 def _time_out(equation: MasterEquation, values: np.ndarray, stage: int) -> np.ndarray:
@@ -78,41 +75,39 @@ def _by_matrix(
     lead_in, loop = equation.machine.timeout_chain(stage)
     durations, size = equation.machine.durations, start.shape[1]
     moments = size // equation.size
-    matrix = generator_matrix(equation, moments)
+    matrix = equation.generator(moments)
     identity = np.broadcast_to(np.eye(size), matrix.shape)
     timeouts = sum(abs(_time_out(equation, identity, stage)) for stage in lead_in + loop)
     reached = propagators.reachable((abs(matrix) + timeouts)[0], start[0, :, 0])
     reached = np.tile(reached.reshape(moments, -1).any(axis=0), moments)
     exponential = propagators.Exponential(matrix, times[-1], moments, reached)
 
-    def through(
-        batch: AtPoints, stages: list[int], left: np.ndarray, running: np.ndarray, slack: np.ndarray
-    ) -> AtPoints:
-        """Take the `running` points past the timeouts that fit in the time `left`. Updates both arrays."""
+    def through(batch: AtPoints, stages: list[int], left: np.ndarray, slack: np.ndarray) -> AtPoints:
+        """Take each point past the timeouts that fit in its time `left`, which is updated.
+
+        A point that stops short of one passes no later one, so its `slack` becomes −∞.
+        """
         for stage in stages:
-            running &= left + slack >= durations[stage]
-            if running.any():
-                left -= durations[stage] * running
-                values, log_scale = exponential.apply(batch, durations[stage] * running)
-                batch = AtPoints(np.where(running, _time_out(equation, values, stage), values), log_scale)
+            passes = left + slack >= durations[stage]
+            slack[~passes] = -np.inf
+            if passes.any():
+                left -= durations[stage] * passes
+                values, log_scale = exponential.apply(batch, durations[stage] * passes)
+                batch = AtPoints(np.where(passes, _time_out(equation, values, stage), values), log_scale)
         return batch
 
-    period = durations[loop].sum()
-    looping = bool(loop) and period <= times[-1] * (1 + SAME_TIME)
-    if looping:
-        forever = np.full(size, np.inf)
-        whole = through(
-            AtPoints(identity * reached, np.zeros(size)), loop, forever, forever > 0, np.zeros(size)
-        )
-    length = batch_length(start.size)
+    period, length = durations[loop].sum(), batch_length(start.size)
+    if looping := bool(loop) and period <= times[-1] * (1 + SAME_TIME):
+        columns = AtPoints(identity * reached, np.zeros(size))
+        one_round = through(columns, loop, np.full(size, np.inf), np.zeros(size))
     for first in range(0, len(times), length):
         left = times[first : first + length].copy()
-        running, slack = np.ones(len(left), bool), SAME_TIME * left
-        batch = through(AtPoints(start.repeat(len(left), axis=-1), 0 * left), lead_in, left, running, slack)
+        slack = SAME_TIME * left
+        batch = through(AtPoints(start.repeat(len(left), axis=-1), 0 * left), lead_in, left, slack)
         if looping:
-            rounds = np.floor((left + slack) / period) * running
-            batch, left = propagators.powers(whole, batch, rounds, moments), left - rounds * period
-        batch = through(batch, loop, left, running, slack)
+            rounds = np.floor((left + slack) / period).clip(0)
+            batch, left = propagators.powers(one_round, batch, rounds, moments), left - rounds * period
+        batch = through(batch, loop, left, slack)
         values, log_scale = exponential.apply(batch, np.maximum(left, 0))
         yield AtPoints(equation.condensed(values), log_scale)
 

@@ -12,6 +12,7 @@ from trajsim.physics.exact.master_equation import MasterEquation
 from trajsim.physics.exact.propagators import NoPrediction, reachable
 from trajsim.physics.exact.stage_integrals import timer_visits
 from trajsim.physics.machine import Machine
+from trajsim.physics.model.states import Initial
 
 _MOST_UNKNOWNS = 4096  # whose matrix takes 130 MB
 _INSTANT = 1e-9  # of the shortest lifetime: what stands for a timer of no duration
@@ -24,8 +25,8 @@ class RoughEquation:
 
     Args:
         machine: The monitor on its apparatus.
-        rho: The initial state (D, D), in the frame of its stage.
-        stage: That stage.
+        initial: The initial state.
+        stage: The initial stage.
         together: The stages that trajectories pass together.
         reached: Which unknowns to follow, if that is settled by another equation's.
 
@@ -41,7 +42,7 @@ class RoughEquation:
     def __init__(
         self,
         machine: Machine,
-        rho: np.ndarray,
+        initial: Initial,
         stage: int,
         together: list[int],
         reached: np.ndarray | None = None,
@@ -56,11 +57,10 @@ class RoughEquation:
         clicking: np.ndarray = np.zeros((count, side, count, side))
         for source, destination, restarts, click in zip(*master.links, master.clicks[0], strict=True):
             for v in np.flatnonzero(self.stages == source):
-                clicking[destination if restarts or destination != source else v, :, v] += (
-                    click @ self.occupied[v]
-                )
+                into = destination if restarts or destination != source else v
+                clicking[into, :, v] += click @ self.occupied[v]
         start, moves = np.zeros((count, side)), np.zeros_like(clicking)
-        start[twin[stage]] = master.start(rho, stage)[0, stage]
+        start[twin[stage]] = master.start(initial, stage)[0, stage]
         moves[twin[machine.on_timeout[together]], :, twin[together]] = master.timeouts[0, together]
         waiting, clicking, moves = (matrix.reshape(start.size, -1) for matrix in (waiting, clicking, moves))
         if reached is None:
