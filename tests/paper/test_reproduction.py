@@ -214,7 +214,7 @@ def test_without_flint_the_appendix_is_left_unchecked(monkeypatch):
 
 
 def test_bad_arguments_are_refused_before_any_work(tmp_path, monkeypatch):
-    monkeypatch.setattr(pipeline, "smooth_sweep", lambda *_: pytest.fail("the work began"))
+    monkeypatch.setattr(pipeline, "measure", lambda *_: pytest.fail("the work began"))
     (tmp_path / "file").write_text("kept")
     (tmp_path / "taken" / "fig12.pdf").mkdir(parents=True)
     (tmp_path / "locked").mkdir(mode=0o500)

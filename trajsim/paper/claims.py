@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -11,7 +11,7 @@ import numpy as np
 
 from trajsim.errors import MissingExtraError
 from trajsim.inputs.tolerances import RECOMPUTED
-from trajsim.paper.computed import NAMES, STARTS, along, by_entropy, schemes_at
+from trajsim.paper.computed import NAMES, STARTS, along, by_entropy, epsilon_0, schemes_at, smooth_sweep
 from trajsim.paper.figures import Rows
 from trajsim.physics.operators import bloch_to_ket
 from trajsim.physics.schemes.scheme import Scheme
@@ -98,8 +98,7 @@ class Report(Tabular):
 
     def to_dict(self) -> dict[str, Any]:
         """Everything as strict JSON data."""
-        claims = [vars(claim) for claim in self.claims]
-        return dict(to_json_data(vars(self) | {"claims": claims, "folder": str(self.folder)}))
+        return dict(to_json_data(asdict(self) | {"folder": str(self.folder)}))
 
     def _table(self) -> Table:
         rows = []
@@ -118,9 +117,10 @@ class Report(Tabular):
         return Table(_TITLE, ["where", "claim (gamma = 1)", "printed", "computed", "agrees"], rows, notes)
 
 
-def all_claims(two: Sweep, three: Sweep, threshold: float) -> list[Claim]:
-    """In the paper's order, from the sweeps of two and of three states and from the drive ε₀."""
-    claims = [*_general(), *_two_state_ensembles(two), *_two_state_stability(two, threshold), *_rates(two)]
+def all_claims() -> list[Claim]:
+    """In the paper's order."""
+    two, three = smooth_sweep(2), smooth_sweep(3)
+    claims = [*_general(), *_two_state_ensembles(two), *_two_state_stability(two), *_rates(two)]
     claims += [*_three_state_ensembles(three), *_table_entries(), *_three_state_stability(two, three)]
     return [*claims, *appendix()]
 
@@ -161,7 +161,7 @@ def _two_state_ensembles(sweep: Sweep) -> Iterator[Claim]:
         yield exact("IV A", f"{subject}: term in eps^6 log2(eps)", printed, following, _FIT)
 
 
-def _two_state_stability(sweep: Sweep, threshold: float) -> Iterator[Claim]:
+def _two_state_stability(sweep: Sweep) -> Iterator[Claim]:
     """Section IV B: eigenvalues, C and the bounds on a jump."""
     half, low = schemes_at(_DRIVE)["half"], schemes_at(_DRIVE)["nu-"]
     yield exact("IV B", "Re lambda_e of half", 1 / 8, half.eigenvalues[0, 0].real)
@@ -171,7 +171,7 @@ def _two_state_stability(sweep: Sweep, threshold: float) -> Iterator[Claim]:
     yield exact("IV B", "C = |mu|^4/(4 prod Re lambda_o); nu-, eps = 0.1", formula, low.C)
     counts = {int((~scheme.stable_stages).sum()) for scheme in sweep["nu-"].schemes}
     yield worded("IV B", "unstable stages of nu-, at every eps", "1", " or ".join(map(str, sorted(counts))))
-    yield rounded("IV B", "eps_0, where a stage of nu+ turns unstable", "0.243", threshold)
+    yield rounded("IV B", "eps_0, where a stage of nu+ turns unstable", "0.243", epsilon_0())
     yield rounded("IV B", "lambda_min of half", "0.043", half.lambda_min[0])
     yield rounded("IV B", "lambda_max of half", "1.46", half.lambda_max[0])
     yield exact("IV B", "B of half", 1 / 4, half.B[0])

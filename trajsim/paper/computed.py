@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +24,7 @@ STARTS = {"excited": r"$|1\rangle$", "ground": r"$|0\rangle$", "+x": "$+x$", "-y
 DRIVES = (0.025, 0.05, 0.075, 0.1, 0.125, 0.15, 0.175, 0.2, 0.225, 0.245, 0.275)  # of the Monte Carlo points
 _TRAJECTORIES, _CYCLES = 2**17, 8
 _WIDEST = 0.1  # a relative error beyond this comes from a few rare waits, and cannot itself be trusted
+_GRID_POINTS = {2: 75, 3: 30}  # values of ε in a sweep, by the number of states
 _BESIDE_FOLD = 0.03 * np.linspace(0.05, 1, 12) ** 3  # distances in ε of the points below a fold
 
 
@@ -33,10 +34,11 @@ def schemes_at(epsilon: float, size: int = 2) -> Schemes:
     return find_schemes(resonance_fluorescence(epsilon), size)
 
 
-def smooth_sweep(size: int, points: int) -> Sweep:
-    """A first pass locates the folds. The second crowds points below them, where the curves turn."""
+@functools.cache
+def smooth_sweep(size: int) -> Sweep:
+    """The branches of `size` states. A first pass locates the folds, where curves turn and points crowd."""
     folds = sweep_schemes(np.linspace(0.1, STRONGEST, 4), size).folds
-    grid = np.append(np.linspace(WEAKEST, STRONGEST, points), folds[:, None] - _BESIDE_FOLD)
+    grid = np.append(np.linspace(WEAKEST, STRONGEST, _GRID_POINTS[size]), folds[:, None] - _BESIDE_FOLD)
     return sweep_schemes(grid, size)
 
 
@@ -50,10 +52,11 @@ def margin(scheme: Scheme) -> float:
     return float(np.diff(scheme.eigenvalues.real).min())
 
 
-def stability_threshold(branch: Branch) -> float:
-    """The drive at which a stage of a named two-state scheme turns unstable: the paper's eps_0."""
+def epsilon_0() -> float:
+    """The paper's ε₀: the drive at which a stage of nu+ turns unstable."""
     from scipy.optimize import brentq
 
+    branch = smooth_sweep(2)["nu+"]
     first = next(n for n, scheme in enumerate(branch.schemes) if margin(scheme) < 0)
     low, high = branch.epsilon[first - 1 : first + 1]
     return float(brentq(lambda epsilon: margin(schemes_at(epsilon)[branch.name]), low, high, xtol=ROUNDING))
@@ -102,12 +105,3 @@ def measure(epsilon: float, seed: int, threads: int | None) -> Iterator[Point]:
             spec = splitting_spec(scheme, initial=start, trajectories=2 * _TRAJECTORIES, cycles=1, seed=own)
             rates = rates_by_click(spec, as_workers(threads, None))
             yield Point("R1", scheme.name, epsilon, start, own, rates.R1)
-
-
-class Results(NamedTuple):
-    """The sweeps of two and three states, the drive ε₀ and the measured points, which the figures share."""
-
-    two: Sweep
-    three: Sweep
-    threshold: float
-    points: list[Point]

@@ -9,7 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from trajsim.paper.computed import NAMES, STARTS, STRONGEST, Results, along, by_entropy, margin, schemes_at
+from trajsim.paper import computed
+from trajsim.paper.computed import NAMES, STARTS, STRONGEST, Point, along, margin, schemes_at, smooth_sweep
 from trajsim.physics.schemes.scheme import Scheme
 from trajsim.plots import style
 from trajsim.plots.monitors import bloch
@@ -38,7 +39,7 @@ def _two_states(figure: Figure) -> Rows:
 
 def three_states(figure: Figure, epsilon: float) -> Rows:
     """Figs. 9 to 11: every three-state scheme at one drive. A mirror pair shares a panel."""
-    return _panels(figure, by_entropy(schemes_at(epsilon, 3)))
+    return _panels(figure, computed.by_entropy(schemes_at(epsilon, 3)))
 
 
 def _panels(figure: Figure, groups: Sequence[Sequence[Scheme]]) -> Rows:
@@ -83,9 +84,9 @@ def _close_up(ax: Axes, group: Sequence[Scheme]) -> None:
     ax.set_title(f"±{reach:g}° around the steady state", fontsize="x-small", pad=3)
 
 
-def _two_state_entropy(figure: Figure, sweep: Sweep, threshold: float) -> Rows:
-    """Fig. 5. `threshold` is the drive ε₀, at which a stage of `nu+` turns unstable."""
-    ax = figure.subplots()
+def _two_state_entropy(figure: Figure) -> Rows:
+    """Fig. 5, with a line at the drive ε₀ at which a stage of `nu+` turns unstable."""
+    ax, sweep, threshold = figure.subplots(), smooth_sweep(2), computed.epsilon_0()
     for name in NAMES:
         _entropy_curve(ax, sweep[name], style.SCHEME_COLOURS[name], style.scheme_label(name))
     rows = _finish_entropies(ax, sweep)
@@ -94,9 +95,9 @@ def _two_state_entropy(figure: Figure, sweep: Sweep, threshold: float) -> Rows:
     return rows
 
 
-def _three_state_entropy(figure: Figure, sweep: Sweep) -> Rows:
+def _three_state_entropy(figure: Figure) -> Rows:
     """Fig. 12. Branches that meet at a fold share a colour. Of a mirror pair, one curve is drawn."""
-    ax = figure.subplots()
+    ax, sweep = figure.subplots(), smooth_sweep(3)
     for n, fold in enumerate(sweep.folds):
         meeting = [branch for branch in sweep if np.allclose(branch.folds, fold)]
         label = rf"{len(meeting)} schemes, up to $\varepsilon$ = {fold:.4f}"
@@ -105,11 +106,11 @@ def _three_state_entropy(figure: Figure, sweep: Sweep) -> Rows:
     return _finish_entropies(ax, sweep)
 
 
-def _jump_bounds(figure: Figure, sweep: Sweep) -> Rows:
+def _jump_bounds(figure: Figure) -> Rows:
     """Fig. 8. One B lies so near λ_min that their curves merge, so a second panel has their gap."""
     figure.set_size_inches(5.6, 5.2)
     ax, below = figure.subplots(2, sharex=True, height_ratios=[3, 2])
-    (epsilon, bounds), (_, least) = sweep["nu-"].curve("B"), sweep["nu-"].curve("lambda_min")
+    (epsilon, bounds), (_, least) = map(smooth_sweep(2)["nu-"].curve, ("B", "lambda_min"))
     ax.plot(epsilon, bounds[:, 0], color=style.SKY, label=r"$B$ for $\hat s_1$")
     ax.plot(epsilon, bounds[:, 1], color=style.PURPLE, label=r"$B$ for $\hat s_2$")
     ax.plot(epsilon, least[:, 0], "--", color=style.BLUE, label=r"lower bound $\lambda_\mathrm{min}$")
@@ -179,11 +180,11 @@ def _window(ax: Axes, trajectory: Trajectory, start: float, end: float) -> Rows:
     ]
 
 
-def _one_rate(figure: Figure, known: Results, quantity: str) -> Rows:
+def _one_rate(figure: Figure, points: list[Point], quantity: str) -> Rows:
     """Figs. 6 and 7. Most error bars are smaller than the markers, so a second panel has the residuals."""
     top, bottom = style.two_panels(figure)
     figure.set_size_inches(5.6, 4.8)
-    rows = _draw_rate(top, known, quantity)
+    rows = _draw_rate(top, points, quantity)
     top.set(xlabel="", ylabel=LABELS[quantity] + r" ($\gamma$)" * (quantity != "C"))
     bottom.axhline(0, color=style.BLACK, linewidth=0.8)
     look: dict[str, Any] = _DOTS | {"capsize": 0}
@@ -201,18 +202,18 @@ def _one_rate(figure: Figure, known: Results, quantity: str) -> Rows:
     return rows
 
 
-def _initial_rates(figure: Figure, known: Results) -> Rows:
+def _initial_rates(figure: Figure, points: list[Point]) -> Rows:
     """A figure that the paper lacks: R1 against the drive, from each of the `STARTS`."""
     figure.set_size_inches(8.0, 6.0)
     rows, panels = [], figure.subplots(2, 2, sharex=True, sharey=True)
     for ax, (start, label) in zip(panels.flat, STARTS.items(), strict=True):
-        rows += _draw_rate(ax, known, "R1", start)
+        rows += _draw_rate(ax, points, "R1", start)
         ax.set(title=f"from {label}", ylabel=LABELS["R1"] + r" ($\gamma$)")
         ax.label_outer()
     return rows
 
 
-def _three_rates(figure: Figure, known: Results) -> Rows:
+def _three_rates(figure: Figure, points: list[Point]) -> Rows:
     """A second one: R beside the two rates of convergence in time."""
     figure.set_size_inches(9.0, 3.8)
     titles = {
@@ -222,19 +223,19 @@ def _three_rates(figure: Figure, known: Results) -> Rows:
     }
     rows = []
     for ax, (quantity, title) in zip(figure.subplots(1, 3, sharey=True), titles.items(), strict=True):
-        rows += _draw_rate(ax, known, quantity)
+        rows += _draw_rate(ax, points, quantity)
         ax.set(title=title, ylabel=r"rate ($\gamma$)")
         ax.label_outer()
     return rows
 
 
-def _draw_rate(ax: Axes, known: Results, quantity: str, start: str = "excited") -> Rows:
+def _draw_rate(ax: Axes, points: list[Point], quantity: str, start: str = "excited") -> Rows:
     rows: Rows = []
     for n, name in enumerate(NAMES):
-        schemes, color = along(known.two[name]), style.SCHEME_COLOURS[name]
+        schemes, color = along(smooth_sweep(2)[name]), style.SCHEME_COLOURS[name]
         drives = np.array([scheme.system.epsilon for scheme in schemes])
         curve = [scheme.R1(start) if quantity == "R1" else getattr(scheme, quantity) for scheme in schemes]
-        own = [p for p in known.points if (p.quantity, p.scheme, p.initial) == (quantity, name, start)]
+        own = [p for p in points if (p.quantity, p.scheme, p.initial) == (quantity, name, start)]
         kept = [(p.epsilon, p.rate.value, p.rate.stderr) for p in own if not p.left_out]
         epsilon, value, stderr = np.reshape(kept, (-1, 3)).T
         ax.plot(drives, curve, color=color, label=style.scheme_label(name))
@@ -251,18 +252,18 @@ def _draw_rate(ax: Axes, known: Results, quantity: str, start: str = "excited") 
     return rows
 
 
-FIGURES: dict[str, Callable[[Figure, Results], Rows]] = {
+FIGURES: dict[str, Callable[[Figure, list[Point]], Rows]] = {
     "fig02": lambda figure, _: _two_states(figure),
     "fig03": lambda figure, _: _one_trajectory(figure, *_ATYPICAL),
     "fig04": lambda figure, _: _one_trajectory(figure, *_TYPICAL),
-    "fig05": lambda figure, known: _two_state_entropy(figure, known.two, known.threshold),
-    "fig06": lambda figure, known: _one_rate(figure, known, "C"),
-    "fig07": lambda figure, known: _one_rate(figure, known, "R"),
-    "fig08": lambda figure, known: _jump_bounds(figure, known.two),
+    "fig05": lambda figure, _: _two_state_entropy(figure),
+    "fig06": lambda figure, points: _one_rate(figure, points, "C"),
+    "fig07": lambda figure, points: _one_rate(figure, points, "R"),
+    "fig08": lambda figure, _: _jump_bounds(figure),
     "fig09": lambda figure, _: three_states(figure, 0.27),
     "fig10": lambda figure, _: three_states(figure, 0.23),
     "fig11": lambda figure, _: three_states(figure, 0.18),
-    "fig12": lambda figure, known: _three_state_entropy(figure, known.three),
+    "fig12": lambda figure, _: _three_state_entropy(figure),
     "initial_rates": _initial_rates,
     "three_rates": _three_rates,
 }

@@ -5,7 +5,7 @@ import json
 import os
 
 from trajsim.paper.claims import Report, all_claims, table
-from trajsim.paper.computed import DRIVES, Results, measure, smooth_sweep, stability_threshold
+from trajsim.paper.computed import DRIVES, Point, measure
 from trajsim.paper.figures import FIGURES, ON_BLOCH_SPHERES
 from trajsim.plots.files import figure_file, legend_below
 from trajsim.progress import Progress
@@ -36,7 +36,7 @@ def reproduce(
     for name in _FILES:
         prepare_place(place / name)
     check_writable(place, place)
-    count = 3 + len(DRIVES) + len(FIGURES)
+    count, points = len(DRIVES) + len(FIGURES) + 1, list[Point]()
     with Progress(progress, "steps") as bar:
         done = itertools.count()
 
@@ -44,24 +44,19 @@ def reproduce(
             bar.label(f"{step:<25}")
             bar.update(next(done), count)
 
-        begin("two-state schemes")
-        two = smooth_sweep(2, 75)
-        begin("three-state schemes")
-        known = Results(two, smooth_sweep(3, 30), stability_threshold(two["nu+"]), [])
         for epsilon in DRIVES:
             begin(f"Monte Carlo, eps = {epsilon}")
-            known.points.extend(measure(epsilon, seed, threads))
+            points += measure(epsilon, seed, threads)
         for name, draw in FIGURES.items():
             begin(name)
             with figure_file((5.6, 4.0), place / f"{name}.pdf", place / f"{name}.png") as figure:
-                write_atomically(place / f"{name}.csv", as_csv(draw(figure, known)))
+                write_atomically(place / f"{name}.csv", as_csv(draw(figure, points)))
                 if name not in ON_BLOCH_SPHERES:
                     legend_below(figure)
         begin("report")
-        drawn = [point.rate for point in known.points if not point.left_out]
+        drawn = [point.rate for point in points if not point.left_out]
         deviations = [(rate.value - rate.predicted) / rate.stderr for rate in drawn]
-        claims = all_claims(known.two, known.three, known.threshold)
-        report = Report(claims, deviations, len(known.points) - len(drawn), seed, place, _FILES)
+        report = Report(all_claims(), deviations, len(points) - len(drawn), seed, place, _FILES)
         write_atomically(place / "table1.csv", as_csv(table()))
         write_atomically(place / "report.txt", f"{report}\n".encode(errors="backslashreplace"))
         write_atomically(place / "report.json", json.dumps(report.to_dict(), indent=1).encode())
