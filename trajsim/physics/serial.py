@@ -60,20 +60,17 @@ def _system_to_dict(system: System) -> dict[str, Any]:
     return model | {"period": terms.period, "terms": varying}
 
 
+def _term_from_dict(data: dict[str, Any]) -> Term:
+    table = Coefficient(np.array(data["edges"]), decode_array(data["powers"]))
+    return Term(data["name"], data["channel"], decode_array(data["operator"]), table)
+
+
 def _system_from_dict(model: dict[str, Any]) -> System:
     H, c = decode_array(model["H"]), decode_array(model["c"])
     kind = Qubit if len(H) == 2 else System
     if "terms" not in model:
         return kind(H, c)._with(**{key: model.get(key) for key in _PARAMETERS})
-    varying = tuple(
-        Term(
-            t["name"],
-            t["channel"],
-            decode_array(t["operator"]),
-            Coefficient(np.array(t["edges"]), decode_array(t["powers"])),
-        )
-        for t in model["terms"]
-    )
+    varying = tuple(map(_term_from_dict, model["terms"]))
     system = kind.__new__(kind)
     system._set_terms(Terms(H, c.reshape(-1, *H.shape), varying, model["period"]), single=c.ndim == 2)
     return system

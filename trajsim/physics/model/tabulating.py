@@ -123,10 +123,8 @@ def _bisect(function: Function, edges: np.ndarray, known: _Samples, mean: float,
         times, expected = times[~fits[piece]], expected[~fits[piece]]
 
         done.append((starts[fits], powers[fits]))
-        starts, stops = np.reshape([starts, nodes[:, _DEGREE], nodes[:, _DEGREE], stops], (2, 2, -1))[
-            ..., ~fits
-        ]
-        starts, stops = starts.T.ravel(), stops.T.ravel()
+        starts, middles, stops = starts[~fits], nodes[~fits, _DEGREE], stops[~fits]
+        starts, stops = np.sort(np.append(starts, middles)), np.sort(np.append(middles, stops))
         if len(starts) + sum(len(part) for part, _ in done) > limits.PIECES:
             raise InputError(
                 f"{name} is too rough to follow up to t = {edges[-1]:g} in {limits.PIECES:,} pieces, which "
