@@ -36,7 +36,7 @@ def schemes_at(epsilon: float, size: int = 2) -> Schemes:
 
 @functools.cache
 def smooth_sweep(size: int) -> Sweep:
-    """The branches of `size` states. A first pass locates the folds, where curves turn and points crowd."""
+    """A first pass locates the folds. The second crowds points below them, where the curves turn."""
     folds = sweep_schemes(np.linspace(0.1, STRONGEST, 4), size).folds
     grid = np.append(np.linspace(WEAKEST, STRONGEST, _GRID_POINTS[size]), folds[:, None] - _BESIDE_FOLD)
     return sweep_schemes(grid, size)
