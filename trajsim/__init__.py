@@ -37,9 +37,8 @@ if TYPE_CHECKING:
     from trajsim.search.find import find_schemes
     from trajsim.search.sweep import Branch, Sweep, sweep_schemes
     from trajsim.simulation import simulate
-    from trajsim.tracking.replay import replay
     from trajsim.tracking.track import Tracked, track
-    from trajsim.tracking.trajectories import Records, Trajectory
+    from trajsim.tracking.trajectories import Records, Trajectory, replay
 
 # trajsim/kernels is a link to the top-level folder. In a clone without symbolic links it is a text file.
 if os.path.isfile(os.path.join(__path__[0], "kernels")):

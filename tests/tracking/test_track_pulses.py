@@ -68,3 +68,11 @@ def test_a_click_before_the_pulse_is_impossible():
     source = ts.Monitor(ts.System([[SX, lambda t: 1.0 * (t > 2)]], LOWER))
     with pytest.raises(ts.InputError, match=r"click_times\[0\] = 1 is impossible"):
         ts.track(source, [1, 3], initial="ground")
+
+
+def test_a_dead_time_far_shorter_than_the_record_still_follows_its_click():
+    systems = ts.System([[SX, lambda t: 0.4]], LOWER, period=2), ts.System(0.4 * SX, LOWER)
+    flaws = ts.Imperfections(efficiency=0.5, dead_time=1e-3)
+    ours, constant = (ts.track(ts.Monitor(s), [2.4e9], [2.4e9 + 1], "ground", flaws) for s in systems)
+    assert ours.state == pytest.approx(constant.state, abs=1e-6)
+    assert ours.log_likelihood == pytest.approx(constant.log_likelihood, rel=1e-9)

@@ -16,8 +16,7 @@ from trajsim.plots import style
 from trajsim.plots.monitors import bloch
 from trajsim.plots.sweeps import LABELS
 from trajsim.search.sweep import Branch, Sweep
-from trajsim.tracking.replay import replay
-from trajsim.tracking.trajectories import Trajectory
+from trajsim.tracking.trajectories import Trajectory, replay
 
 Rows = list[dict[str, Any]]  # the data of a figure, for its CSV file
 

@@ -19,10 +19,16 @@ from trajsim.sampling.arguments import as_times
 from trajsim.sampling.event_log import PER_TRAJECTORY
 from trajsim.sampling.launch import call, dynamics_for
 from trajsim.sampling.tables.qubit import QubitDynamics, qubit_tables
-from trajsim.tracking.equations import by_stage, ket_equation, laboratory_kets, log_infidelities, log_squares
-from trajsim.tracking.filtering import solve
+from trajsim.tracking.equations import (
+    as_real_matrix,
+    by_stage,
+    ket_equation,
+    laboratory_kets,
+    log_infidelities,
+    log_squares,
+)
+from trajsim.tracking.filtering import Equation, solve
 from trajsim.tracking.histories import Histories, kernel_input, make_histories
-from trajsim.tracking.varying import with_ticks
 
 # Amplitudes, at events and at times, that are worked on together. So few stay in the processor's cache, yet
 # outweigh what it takes to tabulate a stage.
@@ -54,6 +60,12 @@ class Recording:
     def offsets(self) -> np.ndarray:
         """(N + 1,), the row of each trajectory's first event, and then the number of events."""
         return np.append(0, np.cumsum(self.columns["events"][:]))
+
+    @property
+    def ends(self) -> np.ndarray:
+        """(N,), the time up to which each is complete."""
+        lasts = self.offsets[1:] - 1
+        return self.columns["time"][:][lasts] if self.end is None else np.full(len(lasts), self.end, float)
 
     def part(self, first: int, last: int) -> "Recording":
         """The trajectories from `first` up to `last`, in memory."""
@@ -93,41 +105,51 @@ class Recording:
 def _fill(recording: Recording, times: np.ndarray, out: np.ndarray) -> None:
     """Write kets (N, T, D) or log infidelities (N, T)."""
     machine, columns, pending = recording.machine, recording.columns, np.ones(len(out), bool)
-    events, kets_wanted = _histories(recording, pending), out.ndim == 3
-    sliced = isinstance(machine, Sliced)
-    if recording.sampled and not sliced and dynamics_for(machine) is QubitDynamics:
-        _in_closed_form(recording, events, times, out)
+    kets_wanted, restartable = out.ndim == 3, recording.sampled and not isinstance(machine, Sliced)
+    if restartable and dynamics_for(machine) is QubitDynamics:
+        _in_closed_form(recording, _histories(recording, pending), times, out)
         pending = ~pending if kets_wanted else np.isnan(out).any(axis=1)
     if pending.any():
+        equation, events, anchors = ket_equation(machine), _histories(recording, pending), None
         # A recorded ket has lost the direction of a tiny error, so an infidelity takes all events again.
-        anchors = None
-        if kets_wanted and recording.sampled and not sliced:
+        if restartable and kets_wanted:
             anchors = by_stage(adjoint(machine.frames), events.stage, columns["state"]).view(float)
+        if isinstance(machine, Sliced):
+            equation, events = _with_ticks(machine, equation, events)
         starts = machine.in_frame(columns["initial_state"][pending], recording.stage).view(float)
-        chosen = _histories(recording, pending)
-        equation, chosen = (
-            with_ticks(chosen, machine) if isinstance(machine, Sliced) else (ket_equation(machine), chosen)
-        )
-        vectors, stages, _ = solve(equation, chosen, starts, times, anchors=anchors)
+        vectors, stages, _ = solve(equation, events, starts, times, anchors=anchors)
         out[pending] = (laboratory_kets if kets_wanted else log_infidelities)(machine, stages, vectors)
     if recording.end is None:
-        out[times > events.ends[:, None]] = np.nan
+        out[times > recording.ends[:, None]] = np.nan
 
 
 def _histories(recording: Recording, chosen: np.ndarray) -> Histories:
     """Of the trajectories in the mask `chosen`."""
     columns, counts = recording.columns, np.diff(recording.offsets)
-    events = [
-        columns["time"],
-        columns["wait"],
-        columns["channel"],
-        columns.get("machine_stage", columns["stage"]),
-    ]
+    stages = columns.get("machine_stage", columns["stage"])
+    events = [columns["time"], columns["wait"], columns["channel"], stages]
     if not chosen.all():
         events = [column[np.repeat(chosen, counts)] for column in events]
     offsets = np.append(0, np.cumsum(counts[chosen]))
-    ends = events[0][offsets[1:] - 1] if recording.end is None else np.full(len(offsets) - 1, recording.end)
-    return make_histories(offsets, events, recording.machine, recording.stage, ends)
+    return make_histories(offsets, events, recording.machine, recording.stage, recording.ends[chosen])
+
+
+def _with_ticks(machine: Sliced, usual: Equation, events: Histories) -> tuple[Equation, Histories]:
+    """A trajectory is taken through the slices that it saw: each tick is an event that changes the frame.
+
+    The channel of a tick counts the slice that it leads to, from the one after the timeout's.
+    """
+    ticks, own, first = machine.ticks[:-1], machine.own_stages, events.timeout + 1
+    events = events.with_stops(ticks, first + machine.offsets[1:] // own)
+    passed = np.cumsum(events.channel >= first) - len(ticks) * events.owner
+
+    def operator(stage: int, channel: int) -> np.ndarray:
+        if channel < first:
+            return usual.operator(stage, channel)
+        following = (channel - first) * own + stage % own
+        return as_real_matrix(adjoint(machine.frames[following]) @ machine.frames[stage])
+
+    return Equation(usual.generator, operator), events._replace(stage=events.stage + machine.offsets[passed])
 
 
 def _in_closed_form(recording: Recording, events: Histories, times: np.ndarray, out: np.ndarray) -> None:

@@ -47,7 +47,10 @@ class Solution(NamedTuple):
 
 
 class ImpossibleEvent(Exception):
-    """The event with the index `args[0]` leaves nothing of the solution but rounding."""
+    """An event of a single record leaves nothing of the solution but rounding. `click` counts from 0."""
+
+    def __init__(self, events: Histories, row: int) -> None:
+        self.click = int(np.isin(events.channel[:row], range(events.timeout)).sum())
 
 
 class _Ladders(NamedTuple):
@@ -120,13 +123,12 @@ def solve(
         Scaled(*np.zeros((2, rows, size))) for rows in (kernel.ROWS, len(job.stage_at), 2 * count * at_events)
     )
     cursor = np.array([0, 0, -1], np.int64)
-    while (
-        outcome := call(kernel.follow, ladders, events, job, cursor, work, reports, sides)
-    ) == kernel.PAUSED:
+    arguments = ladders, events.for_kernel(), job, cursor, work, reports, sides
+    while (outcome := call(kernel.follow, *arguments)) == kernel.PAUSED:
         if progress:
             progress.update(int(cursor[1]), count)
     if outcome != kernel.FINISHED:
-        raise ImpossibleEvent(outcome)
+        raise ImpossibleEvent(events, outcome)
     return Solution(
         Scaled(*(part.reshape(records, len(times), size) for part in reports)),
         job.stage_at.reshape(records, len(times)),

@@ -13,10 +13,9 @@ from trajsim.inputs.tolerances import STATE_ROUNDING
 from trajsim.physics.operators import adjoint, superoperator
 from trajsim.physics.wiring import Wiring
 from trajsim.sampling.arguments import as_times
-from trajsim.tracking.equations import event_operator
+from trajsim.tracking.equations import as_real_matrix, event_operator, ket_equation
 from trajsim.tracking.filtering import Equation
-from trajsim.tracking.histories import Histories, history_of_clicks, make_histories
-from trajsim.tracking.replay import as_detectors
+from trajsim.tracking.histories import Histories, as_detectors, history_of_clicks
 
 
 class Seen(NamedTuple):
@@ -72,9 +71,8 @@ class Observer:
         """The generator G (D, D), and the jumps (C, D, D) that nobody sees."""
         wiring, stage = self.wiring, self.stages[phase]
         hidden, missed = list(wiring.jumps[stage, ~wiring.detected]), wiring.shares @ self.blind[phase]
-        for channel in np.flatnonzero(
-            missed
-        ):  # what a blind detector misses gives no kick, and keeps the stage
+        # What a blind detector misses gives no kick, and keeps the stage.
+        for channel in np.flatnonzero(missed):
             kick = self.kicks[wiring.memory[stage], wiring.detector[channel]]
             back = adjoint(kick @ wiring.frames[stage]) @ wiring.frames[wiring.following[stage, channel]]
             hidden.append(missed[channel] ** 0.5 * back @ wiring.jumps[stage, channel])
@@ -83,21 +81,24 @@ class Observer:
     def at(self, phase: int, event: int) -> np.ndarray:
         """The operators J (C, D, D) with which an event takes ρ to Σ JρJ†."""
         wiring, stage = self.wiring, self.stages[phase]
-        if event >= len(self.groups):
-            return (
-                wiring.timeout_jumps[stage, None]
-                if event == len(self.groups)
-                else np.eye(wiring.levels)[None]
-            )
+        if event == len(self.groups):
+            return wiring.timeout_jumps[stage, None]
+        if event > len(self.groups):
+            return np.eye(wiring.levels)[None]
         shares = enumerate(wiring.shares @ self.groups[event])
         return np.array([share**0.5 * event_operator(wiring, stage, c) for c, share in shares if share])
 
-    def equation_of(self, wiring: Wiring) -> Equation:
-        """The `equation` at another instant of a system that depends on time."""
-        return replace(self, wiring=wiring).equation()
+    @property
+    def tells_all(self) -> bool:
+        """Whether every jump is seen and told from the others, so that a pure state stays pure."""
+        channels = np.count_nonzero(self.wiring.shares @ self.groups.T, axis=0)
+        return bool(self.wiring.detected.all() and channels.max(initial=0) <= 1 and not self.blind.any())
 
-    def equation(self) -> Equation:
-        """For the unnormalised density matrix in the stage frames, as a real vector."""
+    def equation(self, pure: bool) -> Equation:
+        """For the unnormalised density matrix in the stage frames as a real vector, or for a `pure` ket."""
+        if pure:
+            between = ket_equation(self.wiring).generator
+            return Equation(between, lambda phase, event: as_real_matrix(self.at(phase, event)[0]))
         identity = np.eye(self.wiring.levels)
 
         def generator(phase: int) -> np.ndarray:
@@ -112,8 +113,11 @@ def observe(
 ) -> tuple[Observer, Histories]:
     """The Observer of a record, and all its events. `dead_times` (M,) blind each detector on its own."""
     clicks, groups, which = seen
+    counted = groups @ wiring.shares.T > 0  # (G, C), the channels that each group counts
+    for at in np.flatnonzero(~counted.any(axis=1)[which])[:1]:
+        raise impossible(clicks, at, "its detector has an efficiency of 0 and no dark counts")
     # (S, G, C): the channels by which each group can click in each stage. They must all lead on alike.
-    possible = (groups @ wiring.shares.T > 0) & np.asarray(wiring.jumps.any(axis=(2, 3)))[:, None]
+    possible = counted & np.asarray(wiring.jumps.any(axis=(2, 3)))[:, None]
     first = np.arange(wiring.stages)[:, None], possible.argmax(axis=2)
     following, restarts = wiring.following[first], wiring.restarts[first]
     by_group = replace(wiring, following=following, restarts=restarts, names=("",) * len(groups))
@@ -131,16 +135,13 @@ def observe(
 
     # Each click switches its group's bit on, and a further event switches it off again.
     wakes, bits = _wakes(seen, dead_times), np.uint64(1) << np.arange(len(groups), dtype=np.uint64)
-    time, within = np.append(events.time, wakes[wakes <= end]), which[wakes <= end]
-    switches = np.append(np.zeros(len(is_click), np.uint64), bits[within])
-    switches[np.flatnonzero(is_click)], order = bits[which], np.argsort(time, kind="stable")
-    masks, mask = np.unique(np.insert(np.bitwise_xor.accumulate(switches[order]), 0, 0), return_inverse=True)
-    stages = np.append(stage, events.stage)[np.append(0, np.cumsum(order < len(is_click)))]
-    kinds, phase = np.unique(mask * wiring.stages + stages, return_inverse=True)
+    order, woken = np.argsort(wakes)[: np.count_nonzero(wakes <= end)], events.timeout + 1
+    events = events.with_stops(wakes[order], woken + which[order])
+    switches = np.concatenate([bits, np.zeros(1, np.uint64), bits])[events.channel]
+    masks, mask = np.unique(np.insert(np.bitwise_xor.accumulate(switches), 0, 0), return_inverse=True)
+    kinds, phase = np.unique(mask * wiring.stages + np.append(stage, events.stage), return_inverse=True)
     blind = (masks[kinds // wiring.stages, None] & bits > 0) @ groups
-    channel = np.append(events.channel, np.full(len(within), len(groups) + 1))[order]
-    merged = time[order], np.diff(time[order], prepend=0), channel, phase[1:]
-    events = make_histories(np.array([0, len(order)]), merged, by_group, int(phase[0]), events.ends)
+    events = events._replace(channel=events.channel.clip(0, woken), stage=phase[1:], first_stage=phase[0])
     return Observer(wiring, kicks, groups, kinds % wiring.stages, blind), events
 
 

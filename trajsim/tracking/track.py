@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike
 from trajsim.clicks.record import Clicks
 from trajsim.errors import InputError
 from trajsim.inputs.arrays import State, as_count
-from trajsim.inputs.isolation import default_errstate, frozen
+from trajsim.inputs.isolation import Immutable, default_errstate
 from trajsim.physics.machine import build_machine
 from trajsim.physics.model.imperfections import Imperfections
 from trajsim.physics.model.monitor import Monitor
-from trajsim.physics.operators import adjoint, to_hermitian, to_real
+from trajsim.physics.operators import adjoint
 from trajsim.physics.slices import DEFAULT_ACCURACY
 from trajsim.physics.varying import VaryingWiring
 from trajsim.physics.wiring import Wiring, wire
@@ -24,12 +24,9 @@ from trajsim.progress import Progress
 from trajsim.sampling.arguments import as_accuracy, as_apparatus, as_monitor, as_start, as_times
 from trajsim.sampling.resources import free_memory
 from trajsim.tables import Table, Tabular, to_json_data
-from trajsim.tracking.equations import ket_equation
-from trajsim.tracking.filtering import ImpossibleEvent, Solution, solve
-from trajsim.tracking.histories import history_of_clicks
+from trajsim.tracking.filtering import ImpossibleEvent
 from trajsim.tracking.observer import Seen, as_seen, impossible, observe, too_soon
-from trajsim.tracking.steps import solve_observer
-from trajsim.tracking.varying import solve_varying
+from trajsim.tracking.steps import States, follow
 
 _PRINTED_ROWS = 40
 _NO_LIGHT = (
@@ -39,9 +36,8 @@ _NO_LIGHT = (
 _BYTES_AN_ENTRY = 96  # of a density matrix that is reported, with its working copies
 
 
-@default_errstate
 @dataclass(frozen=True, eq=False, repr=False)
-class Tracked(Tabular):
+class Tracked(Immutable, Tabular):
     """An observer's knowledge at T times, each given the clicks up to and at that time. `track` returns it.
 
     Attributes:
@@ -62,10 +58,7 @@ class Tracked(Tabular):
     infidelity: np.ndarray
 
     def __post_init__(self) -> None:
-        self.__setstate__(vars(self))
-
-    def __setstate__(self, state: dict[str, np.ndarray]) -> None:
-        vars(self).update({name: frozen(array) for name, array in state.items()})
+        self._set(**vars(self))
 
     @property
     def purity(self) -> np.ndarray:
@@ -148,10 +141,8 @@ def track(
     # The record says when each detector is blind, so dead times of their own take no timer.
     dead_times = imperfections.by_detector("dead_time", monitor.oscillators.shape[1])
     apart = imperfections.dead_apart
-    apparatus, accuracy = (
-        replace(imperfections, dead_time=0) if apart else imperfections,
-        as_accuracy(accuracy),
-    )
+    apparatus = replace(imperfections, dead_time=0) if apart else imperfections
+    accuracy = as_accuracy(accuracy)
     start = as_start(initial, monitor, imperfections)
     stage = as_count(stage, "stage", 0, monitor.stages - 1)
     clicks, groups, which = as_seen(click_times, detectors, len(dead_times))
@@ -168,38 +159,16 @@ def track(
 
     counts = np.searchsorted(clicks, times, side="right")
     met, which = np.unique(which[: counts[-1]], return_inverse=True)
-    seen = Seen(clicks := clicks[: counts[-1]], groups[met], which)
-    counting = machine.shares @ seen.groups.T > 0  # which channels each group counts
-    for at in np.flatnonzero(~counting.any(axis=0)[which])[:1]:
-        raise impossible(clicks, at, "its detector has an efficiency of 0 and no dark counts")
-    # An observer who can tell every jump keeps a pure state pure. A ket is quicker, and has twice the digits.
-    tells_all = bool(machine.detected.all() and counting.sum(axis=0).max(initial=0) <= 1) and not apart
+    seen = Seen(clicks[: counts[-1]], groups[met], which)
+    observer, events = observe(machine, monitor.kicks, stage, seen, dead_times * apart, times[-1])
     try:
         with Progress(progress, "events") as bar:
-            if pure := len(start.kets) == 1 and tells_all:
-                channels, waits = counting.argmax(axis=0)[which], np.diff(clicks, prepend=0)
-                events = history_of_clicks(machine, stage, clicks, waits, channels, times[-1])
-                first = machine.start(start, stage).view(float)
-                if model:
-                    solution = solve_varying(model, ket_equation, events, first[0], times, accuracy, bar)
-                else:
-                    solution = solve(ket_equation(machine), events, first, times, progress=bar)
-            else:
-                observer, events = observe(machine, monitor.kicks, stage, seen, dead_times * apart, times[-1])
-                rho = machine.start_density(start, stage)
-                if model:
-                    solution = solve_varying(
-                        model, observer.equation_of, events, to_real(rho), times, accuracy, bar
-                    )
-                    solution = solution._replace(stages=observer.stages[solution.stages])
-                else:
-                    solution = solve_observer(observer, events, rho, times, bar)
+            found = follow(observer, model, events, start, times, accuracy, bar)
     except ImpossibleEvent as error:
-        at = int(np.count_nonzero(events.channel[: error.args[0]] < events.timeout))
-        if at and not apart and clicks[at] - clicks[at - 1] < dead_times[0]:
+        if (at := error.click) and not apart and clicks[at] - clicks[at - 1] < dead_times[0]:
             raise too_soon(clicks, at, at - 1, dead_times[0]) from None
         raise impossible(clicks, at, _NO_LIGHT) from None
-    return _knowledge(machine, solution, pure, times, counts)
+    return _knowledge(machine, found, times, counts)
 
 
 def _wiring(monitor: Monitor, imperfections: Imperfections) -> Wiring:
@@ -213,16 +182,9 @@ def _wiring(monitor: Monitor, imperfections: Imperfections) -> Wiring:
     return wire(monitor, imperfections)
 
 
-def _knowledge(
-    machine: Wiring, solution: Solution, pure: bool, times: np.ndarray, clicks: np.ndarray
-) -> Tracked:
-    (vectors,), (log_factor,) = solution.at_times.relative()
-    if pure:
-        kets = vectors.view(complex)
-        states, log_factor = kets[:, :, None] * kets[:, None].conj(), 2 * log_factor
-    else:
-        states = to_hermitian(vectors)
-    stages, traces = solution.stages[0], np.einsum("tii->t", states).real
+def _knowledge(machine: Wiring, found: States, times: np.ndarray, clicks: np.ndarray) -> Tracked:
+    states, log_factor, stages = found
+    traces = np.einsum("tii->t", states).real
     for at in np.flatnonzero(~(traces > 0))[:1]:
         raise InputError(
             f"the clicks up to t = {times[at]:.15g} are so unlikely under this model that their probability "

@@ -1,4 +1,4 @@
-"""Recorded trajectories as users see them: one with its events, or all that a run has kept."""
+"""Trajectories as users see them: one with its events, all that a run has kept, or one from given waits."""
 
 from __future__ import annotations
 
@@ -14,14 +14,21 @@ from trajsim.clicks.model import Model
 from trajsim.clicks.record import Clicks, of_windows
 from trajsim.clicks.windows import Windows, recorded_clicks
 from trajsim.errors import InputError
-from trajsim.inputs.arrays import as_real
+from trajsim.inputs.arrays import State, as_array, as_count, as_real, shown
 from trajsim.inputs.isolation import Immutable, default_errstate
-from trajsim.physics.machine import Machine
+from trajsim.physics.machine import Machine, build_machine
+from trajsim.physics.model.monitor import Monitor
+from trajsim.physics.model.states import as_initial
 from trajsim.physics.wiring import SAME_TIME
+from trajsim.sampling.arguments import as_monitor
 from trajsim.sampling.event_log import PER_TRAJECTORY
 from trajsim.sampling.spec import Spec
+from trajsim.sampling.tables.ladder import Scaled
 from trajsim.tables import Table, Tabular, from_log
 from trajsim.tracking.between_events import Recording
+from trajsim.tracking.equations import ket_equation, laboratory_kets, log_infidelities
+from trajsim.tracking.filtering import ImpossibleEvent, solve
+from trajsim.tracking.histories import as_detectors, history_of_clicks
 
 _PRINTED_EVENTS = 40
 
@@ -63,8 +70,7 @@ class Trajectory(Immutable, Tabular):
     _source: Recording  # without its columns, which are the attributes
 
     def __init__(self, recording: Recording) -> None:
-        columns = recording.columns
-        end = float(columns["time"][-1] if recording.end is None else recording.end)
+        columns, end = recording.columns, recording.ends.item()
         self._set(**{name: column for name, column in columns.items() if name not in PER_TRAJECTORY})
         self._set(initial_state=columns["initial_state"][0], initial_stage=recording.stage, end=end)
         self._set(_source=replace(recording, columns={}, end=end))
@@ -157,10 +163,8 @@ class Records(Sequence[Trajectory]):
             "infidelity_before": lambda: np.exp(self.column("log_infidelity_before")),
             "infidelity_after": lambda: np.exp(self.column("log_infidelity_after")),
             "initial_stage": lambda: np.full(len(self), source.stage),
-            "end": lambda: self.column("time")[self.offsets[1:] - 1],
+            "end": lambda: source.ends,
         }
-        if source.end is not None:
-            derived["end"] = lambda: np.full(len(self), source.end)
         if name not in (names := [*columns, *(derived.keys() - columns.keys())]):
             raise InputError(f"name must be one of {', '.join(sorted(names))}, but got {name!r}")
         return _read_only(columns[name][:] if name in columns else derived[name]())
@@ -222,6 +226,76 @@ class Records(Sequence[Trajectory]):
 
     def __repr__(self) -> str:
         return f"<Records of {len(self):,} trajectories>"
+
+
+@default_errstate
+def replay(
+    scheme: Monitor,
+    waits: ArrayLike,
+    *,
+    initial: State = "excited",
+    stage: int = 0,
+    channels: ArrayLike | None = None,
+) -> Trajectory:
+    """The trajectory that has these waiting times between its clicks, on an ideal apparatus.
+
+    For an imperfect apparatus or a mixed start, use `track`.
+
+    Args:
+        scheme: Any Scheme or Monitor.
+        waits: The time before each click, since the click before, in the units of the Hamiltonian.
+        initial: The pure state at t = 0.
+        stage: The monitor's stage at t = 0.
+        channels: The detector of each click, if the monitor has several.
+
+    Returns:
+        The Trajectory, which ends with the last click. Its events include the timeouts on the way.
+
+    Examples:
+        >>> import trajsim as ts
+        >>> half = ts.find_schemes(ts.resonance_fluorescence(0.1))["half"]
+        >>> trajectory = ts.replay(half, [2, 4, 3])
+        >>> trajectory.time, trajectory.stage
+        (array([2., 6., 9.]), array([1, 0, 1]))
+        >>> trajectory.fidelity([0, 5, 9]).round(3)
+        array([0.01 , 0.957, 0.999])
+    """
+    monitor = as_monitor(scheme)
+    if monitor.system.terms:
+        raise InputError("replay needs a constant system, but H or c depends on time. Use track")
+    machine = build_machine(monitor)
+    start = as_initial(initial, monitor.system)
+    if len(start.kets) > 1:
+        raise InputError(f"initial must be a pure state to replay a trajectory, but got {start.label}")
+    stage = as_count(stage, "stage", 0, monitor.stages - 1)
+    expected = "a list of waiting times, none negative"
+    waits = np.atleast_1d(as_array(waits, "waits", expected))
+    if waits.ndim != 1 or not len(waits) or waits.imag.any() or waits.real.min() < 0:
+        raise InputError(f"waits must be {expected}, but got {shown(waits)}")
+    channels = as_detectors(channels, "channels", len(waits), len(machine.names))
+
+    times = np.cumsum(waits.real)
+    events = history_of_clicks(machine, stage, times, waits.real, channels, times[-1])
+    detected, first = events.channel != events.timeout, machine.start(start, stage).view(float)
+    try:
+        sides = solve(ket_equation(machine), events, first, times[-1:], at_events=True).at_events
+    except ImpossibleEvent as error:
+        raise InputError(f"waits asks for click {error.click + 1} from a state that cannot give it") from None
+    logs = log_infidelities(machine, np.column_stack([events.stage_before, events.stage]), sides)
+    logs += np.nan if monitor.targets is None else 0.0
+    columns = {
+        "events": np.diff(events.offsets),
+        "initial_state": start.kets,
+        "time": events.time,
+        "wait": events.wait,
+        "channel": events.channel,
+        "detected": detected,
+        "stage": events.stage,
+        "state": laboratory_kets(machine, events.stage, Scaled(sides.values[:, 1], sides.scales[:, 1])),
+        "log_infidelity_before": logs[:, 0],
+        "log_infidelity_after": logs[:, 1],
+    }
+    return Trajectory(Recording(columns, machine, stage, times[-1], sampled=False))
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:
