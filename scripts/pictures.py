@@ -155,7 +155,7 @@ def floor() -> Figure:
     for index, scheme in enumerate(SCHEMES):
         floors = [ts.infidelity_floor(scheme, ts.Imperfections(delay=delay)) for delay in delays]
         colour = style.SCHEME_COLOURS[scheme.name]
-        ax.loglog(delays, floors, color=colour, ls=style.look(index).dashes, lw=2, label=scheme.name)
+        ax.loglog(delays, floors, color=colour, ls=style.look(index)["linestyle"], lw=2, label=scheme.name)
     ax.axhline(
         ts.rank_schemes(SCHEMES, [1]).without_monitoring, color=style.GREY, lw=1, label="no monitoring"
     )

@@ -67,7 +67,7 @@ def infidelity(
         ax.plot(x, axis.place(predicted), marker="_" if len(np.unique(x)) < 3 else "", markersize=16, **line)
     below = measured < axis.floor
     y = axis.place(np.maximum(measured, axis.floor))
-    for members, text, look in style.by_outcome(check.resolved, check.failed, len(check.failed), name, color):
+    for members, text, look in style.by_outcome(check.resolved, check.failed, len(x), name, color):
         if (shown := members & ~below).any():
             ax.plot(x[shown], y[shown], label=text, **look)
         if (shown := members & below).any():
@@ -191,9 +191,8 @@ def quantiles(
 
     if not np.isnan(run.log_predicted).all():
         ax.plot(points, axis.place(run.log_predicted), color=style.BLACK, linewidth=1, label="exact mean")
-    for chosen, label, look in style.by_outcome(
-        check.resolved, check.failed, len(check.failed), "measured mean", style.ORANGE
-    ):
+    outcomes = style.by_outcome(check.resolved, check.failed, len(points), "measured mean", style.ORANGE)
+    for chosen, label, look in outcomes:
         if chosen.any():
             ax.plot(points[chosen], axis.place(run.log_infidelity[chosen]), label=label, **look)
     _mark_convergence(ax, axis, run, x, curves[_NEARLY_ALL], log_threshold)

@@ -40,7 +40,6 @@ _SETTINGS: dict[Any, Any] = {
 _SIZE = (6.4, 4.8)  # inches
 _PANEL = 1.9  # the height of each of several plots of means
 _POPULATION_PANELS = 3
-_OWN_LEGEND = "own legend"  # marks one that `legend_below` leaves where it is
 _LINE = 96  # characters across a picture
 _MOST_LISTED = 3  # in a title: seeds, or means that fail
 _LONGEST_START = 48  # characters of a state that is written out
@@ -48,14 +47,12 @@ _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def _infidelity(figure: Figure, run: Run) -> None:
-    if run.scheme.targets is not None:
-        top, bottom = style.two_panels(figure)
-        infidelity(run, ax=top).set_xlabel("")
-        residuals(run, ax=bottom)
-    elif run.scheme.system.levels == 2:
+    if run.scheme.targets is None:
         observables(run, BLOCH, ax=figure.subplots())
-    else:
-        _means(figure, run)
+        return
+    top, bottom = style.two_panels(figure)
+    infidelity(run, ax=top).set_xlabel("")
+    residuals(run, ax=bottom)
 
 
 def _trajectories(figure: Figure, run: Run) -> None:
@@ -80,7 +77,6 @@ def _means(figure: Figure, run: Run) -> None:
         mean(run, name, ax=ax)
     for ax in panels:
         style.legend(ax, fontsize="x-small", **style.BESIDE)
-        ax.get_legend().set_gid(_OWN_LEGEND)
         ax.set_ylabel(ax.get_ylabel().replace(" (", "\n("))
         ax.label_outer()
 
@@ -114,9 +110,12 @@ def save_run(run: Run, path: str | os.PathLike[str], kind: str = KINDS[0]) -> No
     style.require(run, "run", Run)
     if kind not in KINDS:
         raise InputError(f"kind must be one of {', '.join(KINDS)}, but got {kind!r}")
+    if kind == "infidelity" and run.scheme.targets is None and run.scheme.system.levels > 2:
+        kind = "means"  # there is neither an infidelity nor a Bloch vector
     with figure_file(_SIZE, path) as figure:
         _DRAW[kind](figure, run)
-        legend_below(figure)
+        if kind != "means":
+            legend_below(figure)
         figure.align_ylabels()
         figure.suptitle(title(run, checked=kind in _CHECKED), fontsize="small")
 
@@ -165,11 +164,9 @@ def legend_below(figure: Figure) -> None:
     """Replace the legends of all axes by one under them, in as few rows as fit the figure's width."""
     entries: dict[str, Any] = {}
     for ax in figure.axes:
-        if (own := ax.get_legend()) and own.get_gid() == _OWN_LEGEND:
-            continue
         for handle, label in zip(*ax.get_legend_handles_labels(), strict=True):
             entries.setdefault(label, handle)
-        if own:
+        if own := ax.get_legend():
             own.remove()
     look: dict[str, Any] = {"loc": "outside lower center", "fontsize": "small", "frameon": False}
     for columns in sorted({-(-len(entries) // rows) for rows in range(1, len(entries) + 1)}, reverse=True):

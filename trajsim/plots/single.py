@@ -1,7 +1,7 @@
 """Plots of single trajectories: their infidelity, events and populations. Those not kept are replayed."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -53,12 +53,11 @@ def trajectories(
         ax: The axes to draw on, which are returned. By default a new figure.
     """
     chosen = _choose(source, indices)
-    end = _picture_end(chosen.values(), until)
+    end, factor, label = _time_axis(source, chosen.values(), until)
     grids = [_sampling_times(trajectory, end, _POINTS) for trajectory in chosen.values()]
     curves = [one.log_infidelity(times) for one, times in zip(chosen.values(), grids, strict=True)]
     ax = style.axes(ax)
-    factor = _label_time(ax, source, chosen.values(), end if until is None else math.inf)
-    ax.set_ylabel("fidelity $F$" if fidelity else "infidelity $1-F$")
+    ax.set(xlabel=label, ylabel="fidelity $F$" if fidelity else "infidelity $1-F$")
 
     # A curve that starts on target rises from nothing, so its first moments do not set the lower limit.
     times, logs = np.concatenate(grids), np.concatenate(curves)
@@ -98,16 +97,14 @@ def clicks(
         ax: The axes to draw on, which are returned. By default a new figure.
     """
     chosen = _choose(source, indices)
-    end = _picture_end(chosen.values(), until)
+    end, factor, label = _time_axis(source, chosen.values(), until)
     ax = style.axes(ax)
-    factor = _label_time(ax, source, chosen.values(), end if until is None else math.inf)
     for n, trajectory in enumerate(chosen.values()):
         ax.hlines(n, 0, min(end, trajectory.end) * factor, color=style.colour(n), linewidth=0.6)
         _mark_events(ax, trajectory, np.full(len(trajectory.time), n), end, factor, style.colour(n))
     stride = math.ceil(len(chosen) / 12)
     ax.set_yticks(range(0, len(chosen), stride), list(chosen)[::stride])
-    ax.set_ylim(len(chosen) - 0.3, -0.7)
-    ax.set_ylabel("trajectory")
+    ax.set(xlabel=label, ylabel="trajectory", ylim=(len(chosen) - 0.3, -0.7))
     style.legend(ax)
     return ax
 
@@ -125,9 +122,8 @@ def populations(
     """
     index = 0 if index is None and isinstance(source, Run) else index
     (trajectory,) = _choose(source, None if index is None else [index], "index").values()
-    end = _picture_end([trajectory], until, _POPULATION_EVENTS)
+    end, factor, label = _time_axis(source, [trajectory], until, _POPULATION_EVENTS)
     ax = style.axes(ax, (6.4, 2.8))
-    factor = _label_time(ax, source, [trajectory], end if until is None else np.inf)
     times = _sampling_times(trajectory, end, _POPULATION_POINTS)
     weights = abs(trajectory.state_at(times).T) ** 2
 
@@ -140,7 +136,7 @@ def populations(
     clicks = trajectory.time[trajectory.detected & (trajectory.time <= end)]
     ax.vlines(clicks * factor, *_CLICKS, color=style.BLACK, linewidth=0.5)
     ax.set_yticks([0, 0.5, 1, sum(_CLICKS) / 2], ["0", "0.5", "1", "clicks"])
-    ax.set(ylim=(0, _CLICKS[1] + 0.04), ylabel="population")
+    ax.set(xlabel=label, ylabel="population", ylim=(0, _CLICKS[1] + 0.04))
     ax.margins(x=0)
     style.legend(ax, **style.BESIDE)
     return ax
@@ -189,23 +185,22 @@ def _choose(source: Run | Trajectory, indices: Any, name: str = "indices") -> di
     return {str(n): source.records[n] if n < len(source.records) else source.trajectory(n) for n in numbers}
 
 
-def _picture_end(chosen: Iterable[Trajectory], until: float | None, events: int = _DEFAULT_EVENTS) -> float:
-    """`until`, or by default the first time at which one of the trajectories has had so many events."""
-    if until is None:
-        cuts = [float(one.time[events - 1]) for one in chosen if len(one.time) > events]
-        return min(cuts, default=math.inf)
-    if not (end := as_real(until, "until")) > 0:
-        raise InputError(f"until must be a positive time, but got {end:g}")
-    return end
+def _time_axis(
+    source: Run | Trajectory, chosen: Collection[Trajectory], until: float | None, most: int = _DEFAULT_EVENTS
+) -> tuple[float, float, str]:
+    """Its end, the factor from times to places, and its label.
 
-
-def _label_time(ax: Axes, source: Run | Trajectory, chosen: Iterable[Trajectory], end: float) -> float:
-    """Label the horizontal axis of a picture up to `end`, and return the factor from times to places."""
+    It ends at `until`, or by default as soon as one of the trajectories has had the `most` events.
+    """
     factor, unit = style.time_unit(source.scheme.system) if isinstance(source, Run) else (1.0, "model units")
-    whole = max(trajectory.end for trajectory in chosen)
-    cut = f"; the record goes on to {whole * factor:.4g}" if end < whole else ""
-    ax.set_xlabel(f"time $t$ ({unit}){cut}")
-    return factor
+    label = f"time $t$ ({unit})"
+    if until is None:
+        end = min((float(one.time[most - 1]) for one in chosen if len(one.time) > most), default=math.inf)
+        if end < (whole := max(one.end for one in chosen)):
+            label += f"; the record goes on to {whole * factor:.4g}"
+    elif not (end := as_real(until, "until")) > 0:
+        raise InputError(f"until must be a positive time, but got {end:g}")
+    return end, factor, label
 
 
 def _mark_events(

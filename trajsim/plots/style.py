@@ -1,7 +1,7 @@
 """What all plots share: colours, names, units, marks, axes and the checks of their arguments."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -16,7 +16,7 @@ from trajsim.run import Run
 BLUE, ORANGE, GREEN, PURPLE, SKY, RED = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00"
 BLACK, GREY, PALE = "#000000", "#707070", "#EBEBEB"
 _COLOURS = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED, BLACK)
-# A sweep of three-state schemes has up to eight branches, so a `Look` has an eighth colour, Paul Tol's wine.
+# A sweep of three-state schemes has up to eight branches, so a `look` has an eighth colour, Paul Tol's wine.
 # The numbers of colours, markers and dashes (8, 9 and 5) have no common factor, so 360 looks all differ.
 _LOOK_COLOURS = (*_COLOURS, "#882255")
 _MARKERS = "osD^vPX<>"
@@ -34,17 +34,10 @@ BESIDE: dict[str, Any] = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "fra
 _DEEPEST = -200 * math.log(10)  # ln of the least for Matplotlib's log scale, whose ticks pass the limits
 
 
-class Look(NamedTuple):
-    """What tells one series from the others, in Matplotlib's terms."""
-
-    colour: str
-    marker: str
-    dashes: Any
-
-
-def look(index: int) -> Look:
+def look(index: int) -> dict[str, Any]:
     """The look of the n-th series. Neighbours differ in all three ways, so both show where they coincide."""
-    return Look(_LOOK_COLOURS[index % len(_LOOK_COLOURS)], marker(index), _DASHES[index % len(_DASHES)])
+    color, dashes = _LOOK_COLOURS[index % len(_LOOK_COLOURS)], _DASHES[index % len(_DASHES)]
+    return {"color": color, "marker": marker(index), "linestyle": dashes, "linewidth": 1.1}
 
 
 def colour(index: int) -> str:

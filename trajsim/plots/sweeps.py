@@ -122,7 +122,7 @@ class _Layout:
         self.looks = {label: style.look(n) for n, label in enumerate(self.branches)}
         paper = {style.scheme_label(name): colour for name, colour in style.SCHEME_COLOURS.items()}
         if self.looks.keys() <= paper.keys():
-            self.looks = {label: look._replace(colour=paper[label]) for label, look in self.looks.items()}
+            self.looks = {label: look | {"color": paper[label]} for label, look in self.looks.items()}
 
     def series(self) -> Iterator[_Series]:
         for n, (label, members) in enumerate(self.branches.items()):
@@ -133,7 +133,7 @@ class _Layout:
                     x = [row.epsilon or 0.0 if self.by_drive else slot for row in rows]
                     own = [getattr(row.rates, self.name) for row in rows]
                     leads = start == members[0].start or not self.by_drive
-                    yield _Series(x, rows, own, label, leads, _marker(look.colour, look.marker, m))
+                    yield _Series(x, rows, own, label, leads, look | _marker(m))
 
     def label(self, ax: Axes) -> None:
         if self.by_drive:
@@ -145,10 +145,11 @@ class _Layout:
 
     def legend(self, ax: Axes) -> None:
         for label, look in self.looks.items() if self.by_drive else ():
-            ax.plot([], [], label=label, **_marker(look.colour, look.marker, 0) | _line(look))
+            ax.plot([], [], label=label, **_marker(0) | look)
         ax.plot([], [], color=style.BLACK, linewidth=1, label="predicted")
         for m, start in enumerate(self.starts):
-            ax.plot([], [], label=f"measured, from {style.literal(start)}", **_marker(style.BLACK, "o", m))
+            label = f"measured, from {style.literal(start)}"
+            ax.plot([], [], color=style.BLACK, marker="o", label=label, **_marker(m))
         style.legend(ax)
 
 
@@ -178,7 +179,8 @@ def _by_branch(rows: list[RateRow], by_drive: bool) -> dict[str, list[RateRow]]:
 def _predictions(ax: Axes, layout: _Layout, series: _Series) -> None:
     """The exact curve of a series or, where none can be drawn, a dash at each of its points."""
     look = layout.looks[series.branch]
-    dash: dict[str, Any] = {"marker": "_", "linestyle": "", "color": look.colour, "markersize": 14}
+    dash: dict[str, Any] = {"marker": "_", "linestyle": "", "color": look["color"], "markersize": 14}
+    line: dict[str, Any] = look | {"marker": "None"}
     if not layout.by_drive:
         ax.plot(series.x, [rate.predicted for rate in series.rates], **dash)
         return
@@ -192,17 +194,13 @@ def _predictions(ax: Axes, layout: _Layout, series: _Series) -> None:
             exact = [getattr(row.rates, layout.name).predicted for row in own]
             ax.plot([row.epsilon or 0.0 for row in own], exact, **dash)
         else:
-            ax.plot(*curve, **_line(look))
+            ax.plot(*curve, **line)
 
 
-def _line(look: style.Look) -> dict[str, Any]:
-    return {"color": look.colour, "linestyle": look.dashes, "linewidth": 1.1}
-
-
-def _marker(colour: str, shape: str, start: int) -> dict[str, Any]:
+def _marker(start: int) -> dict[str, Any]:
+    """Measured points, whose filling and then whose size tells the start."""
     rounds, fill = divmod(start, len(_FILLS))
-    size = {"markersize": 5 + 2 * rounds, "markeredgewidth": 0.8}
-    return {"color": colour, "linestyle": "none", "marker": shape, "fillstyle": _FILLS[fill]} | size
+    return {"linestyle": "none", "fillstyle": _FILLS[fill], "markersize": 5 + 2 * rounds, "mew": 0.8}
 
 
 def _wide(values: list[float]) -> bool:
