@@ -33,6 +33,7 @@ _TEXTS = (*_LABELS, *(f"{name}_reason" for name in NAMES))
 _PARTS = ("", "_stderr", "_predicted")
 _FIGURES = tuple(name + part for name in NAMES for part in _PARTS)
 _NUMBERS = ("epsilon", "stage", "stages", "gamma", "detuning", *_FIGURES)
+_COLUMNS = (*_TEXTS, *_NUMBERS, "seed")
 
 _MARK_COLUMN = "row"
 _MARK = re.compile(r"\[(\d+)\sof\s(\d+)\swith\sseed\s(\d+|unknown)\]", re.IGNORECASE)
@@ -145,7 +146,7 @@ def _hdf5_rows(file: Any) -> list[dict[str, Any]]:
     columns = {
         name: (data.asstr() if data.dtype == object else data)[()]
         for name, data in file.get("rates", {}).items()
-        if name in (*_TEXTS, *_NUMBERS, "seed")
+        if name in _COLUMNS
     }
     cells = zip(*(values.tolist() for values in columns.values()), strict=True)
     return [dict(zip(columns, row, strict=True)) for row in cells]
@@ -162,15 +163,15 @@ def _json_rows(text: str) -> Any:
 
 def _csv_rows(text: str, path: _Path) -> Any:
     lines = _csv_cells(text)
-    marks = _checked_marks(lines, text.endswith("\n"))
-    for total in {int(mark[2]) for mark in marks.values()}:
-        if (count := len({int(mark[1]) for mark in marks.values() if int(mark[2]) == total})) < total:
-            missing = f"{path} has {count} of its {total} rows. Unless you removed the others, it is cut off"
-            warn(missing)
+    marks = {line: _MARK.fullmatch(cells.get(_MARK_COLUMN, "")) for line, cells in lines.items()}
+    places = {(int(mark[1]), int(mark[2])) for mark in marks.values() if mark}
+    for total, count in Counter(total for _, total in places).items():
+        if count < total:
+            warn(f"{path} has {count} of its {total} rows. Unless you removed the others, it is cut off")
     decimal_marks = decimal_marks_in(cells.get(name, "") for cells in lines.values() for name in _NUMBERS)
     rows = []
     for line, cells in lines.items():
-        row: dict[str, Any] = {"seed": _csv_seed(cells, marks.get(line))}
+        row: dict[str, Any] = {"seed": _csv_seed(cells, marks[line])}
         for name, cell in cells.items():
             try:
                 if name in _TEXTS:
@@ -189,7 +190,7 @@ def _csv_cells(text: str) -> dict[int, dict[str, str]]:
     (_, headings), *rows = read_csv(text, r"\bC[ _-]stderr\b")
     if not rows:
         raise _CutOffError("it has no rows below its header")
-    known = {name.lower(): name for name in (*_TEXTS, *_NUMBERS, "seed", _MARK_COLUMN)}
+    known = {name.lower(): name for name in (*_COLUMNS, _MARK_COLUMN)}
     keys = [re.sub(r"[\s_-]+", "_", heading.lower()) for heading in headings]
     header = {place: known[key] for place, key in enumerate(keys) if key in known}
     if "seed" not in header.values():
@@ -202,18 +203,12 @@ def _csv_cells(text: str) -> dict[int, dict[str, str]]:
             raise _CutOffError(f"line {line} ends after {len(cells)} of {len(headings)} cells")
         if any(cells[len(headings) :]):
             raise ValueError(f"line {line} has {len(cells)} cells, but the header has {len(headings)}")
-    return {line: {name: cells[place] for place, name in header.items()} for line, cells in rows}
-
-
-def _checked_marks(lines: dict[int, dict[str, str]], ends_with_line_break: bool) -> dict[int, re.Match[str]]:
-    """The marks by line, once it is certain that the last row is whole."""
+    lines = {line: {name: cells[place] for place, name in header.items()} for line, cells in rows}
     last = lines[max(lines)]
-    if not ends_with_line_break:
-        cut = not last[_MARK_COLUMN].endswith("]") if _MARK_COLUMN in last else list(last.values())[-1]
-        if cut:
-            raise _CutOffError(f"line {max(lines)} stops inside a cell; if it is whole, add a line break")
-    marks = {line: _MARK.fullmatch(cells.get(_MARK_COLUMN, "")) for line, cells in lines.items()}
-    return {line: mark for line, mark in marks.items() if mark}
+    is_open = not last[_MARK_COLUMN].endswith("]") if _MARK_COLUMN in last else list(last.values())[-1]
+    if is_open and not text.endswith("\n"):
+        raise _CutOffError(f"line {max(lines)} stops inside a cell; if it is whole, add a line break")
+    return lines
 
 
 def _csv_seed(cells: dict[str, str], mark: re.Match[str] | None) -> int | None:
