@@ -22,11 +22,13 @@ _TOO_MANY_KEYS = (
     f"and {limits.STAGES} stages"
 )
 
-_BLANK = re.compile(r"(?:[\s\u200b\ufeff]++|#[^\n]*+)*+")
-_REST_OF_LINE = re.compile(".*")
-_KEY = re.compile(rf"(?:{STRING}|[^=#\n])*+")
+# A [header], or a key with its equals sign, after any blank lines and comments.
+_STATEMENT = re.compile(
+    rf"(?:[\s\u200b\ufeff]++|#[^\n]*+)*+(?=.)(?P<key>(?:{STRING}|[^=#\n])*+)(?P<equals>=?)"
+)
 _KEY_PART = re.compile(rf"{STRING}|[^][.\s\"']+(?: +[^][.\s\"']+)*")
-_MARK = re.compile(rf"(?=[\"'“„‘])(?:{STRING})|[][(){{}}#\n]")
+# A string, a bracket, or the end of a line with its comment. An apostrophe in a name starts no string.
+_MARK = re.compile(rf"(?=[\"'“„‘])(?<![^\W_])(?:{STRING})|[][(){{}}]|(?P<line_end>#.*|(?=\n|\Z))")
 _MARK_OR_COMMA = re.compile(rf"{STRING}|[][(){{}},]")
 _SETTING = re.compile(rf"({STRING}|[^][(){{}}=\"']++)\s*=(.*)", re.DOTALL)
 _UNDECODED = re.compile("[\udc80-\udcff]")
@@ -43,16 +45,15 @@ def parse_document(text: str) -> dict[str, Any]:
         return InputError(f"line {number}: cannot read {quoted(line)}: {reason}")
 
     position = 0
-    while (position := _end_of(_BLANK, text, position)) < len(text):
-        starts.append(position)
+    while found := _STATEMENT.match(text, position):
+        starts.append(found.start("key"))
         try:
             if len(starts) > _MOST_KEYS:
                 raise InputError(_TOO_MANY_KEYS)
-            position = _end_of(_KEY, text, position)
-            statement = _strict_key(text[starts[-1] : position])
-            if text.startswith("=", position):
+            statement, position = _strict_key(found["key"]), found.end()
+            if found["equals"]:
                 stand_in = f"{len(values)}.0"
-                values[stand_in], position = _value(text, position + 1)
+                values[stand_in], position = _value(text, position)
                 statement += f" = {stand_in}"
             statements.append(statement)
         except InputError as error:
@@ -91,11 +92,6 @@ def items_of(text: str) -> list[str]:
     return [item for item in items if item]
 
 
-def _end_of(pattern: re.Pattern[str], text: str, position: int) -> int:
-    found = pattern.match(text, position)
-    return found.end() if found else position
-
-
 def _strict_key(typed: str) -> str:
     """A key or a [header] with each part in quotes, since TOML allows few letters without them."""
     if len(typed.strip()) > _LONGEST_KEY:
@@ -110,26 +106,19 @@ def _strict_key(typed: str) -> str:
 
 def _value(text: str, start: int) -> tuple[str, int]:
     """The value from `start` on, without comments, and its end: that of the line where its brackets close."""
-    pieces, nesting, position, kept = [], 0, start, start
-    first_line = None  # the value and its end, should its brackets never close
-    while True:
-        mark = _MARK.search(text, position)
-        found, position = (mark[0], mark.end()) if mark else ("", len(text))
-        if found in ("#", "\n", ""):
-            pieces.append(text[kept : position - len(found)])
-            position = kept = _end_of(_REST_OF_LINE, text, position - len(found))
-            first_line = first_line or (pieces[0].strip(), position)
-            if nesting <= 0 or position == len(text):
-                break
-            position += 1
-        elif len(found) > 1 and mark and text[mark.start() - 1].isalnum():
-            position = mark.start() + 1  # an apostrophe in a name starts no string
-        nesting += (found in CLOSING) - (found in CLOSING.values())
+    lines, ends, nesting = [], [start], 0
+    for mark in _MARK.finditer(text, start):
+        nesting += (mark[0] in CLOSING) - (mark[0] in CLOSING.values())
         if nesting > MOST_NESTED:
             raise InputError("brackets are nested too deeply, or are not closed")
-    value = "".join(pieces).strip()
-    if nesting > 0:
-        value, position = first_line
+        if mark.lastgroup == "line_end":
+            lines.append(text[ends[-1] : mark.start()])
+            ends.append(mark.end())
+            if nesting <= 0:
+                break
+    value, position = "".join(lines).strip(), ends[-1]
+    if nesting > 0:  # a bracket that never closes may be part of a path, which ends with its line
+        value, position = lines[0].strip(), ends[1]
         if value[0] in CLOSING:
             raise InputError("its brackets are not closed")
     if not value:
