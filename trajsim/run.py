@@ -86,7 +86,7 @@ class Run:
     @property
     def accuracy(self) -> float:
         """How far the slices of a system that depends on time may have moved the mean state, or else 0."""
-        return self._data.machine.accuracy if isinstance(self._data.machine, Sliced) else 0.0
+        return self._data.machine.accuracy
 
     @property
     def jumps(self) -> np.ndarray | None:

@@ -91,4 +91,4 @@ def status_if_wrong(run: ts.Run, error: float) -> str:
     data = data_of(run)
     shift = np.log1p(error) * np.arange(len(run.predicted)) / run.scheme.stages
     wrong = replace(data.summary, log_predicted=run.log_predicted + shift)
-    return ts.Run(replace(data, summary=wrong)).check().status
+    return ts.Run(replace(data, given_summary=wrong)).check().status

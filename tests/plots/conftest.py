@@ -17,7 +17,7 @@ def _simulate(monitor, **settings):
 def _failing():
     run = data_of(_simulate(scheme("half"), cycles=3, estimator="splitting"))
     wrong = run.summary.log_predicted + np.array([0, 0, 0.1, 0, 9, 0, 0])
-    return ts.Run(replace(run, summary=replace(run.summary, log_predicted=wrong)))
+    return ts.Run(replace(run, given_summary=replace(run.summary, log_predicted=wrong)))
 
 
 def _wrong_means():
@@ -26,7 +26,7 @@ def _wrong_means():
     means = {
         k: replace(m, predicted=m.predicted + (run.spec.grid == 2)) for k, m in run.summary.means.items()
     }
-    return ts.Run(replace(run, summary=replace(run.summary, means=means)))
+    return ts.Run(replace(run, given_summary=replace(run.summary, means=means)))
 
 
 def _shelving():

@@ -57,7 +57,7 @@ def altered(run, kind, **changes):
     """The run with some fields of one kind of its means changed."""
     data = data_of(run)
     means = data.summary.means | {kind: replace(data.summary.means[kind], **changes)}
-    return ts.Run(replace(data, summary=replace(data.summary, means=means)))
+    return ts.Run(replace(data, given_summary=replace(data.summary, means=means)))
 
 
 @pytest.mark.parametrize("with_targets", [True, False])
@@ -96,7 +96,7 @@ def test_a_resolved_point_that_disagrees_fails_and_stays_resolved(estimator, sig
     run = ts.simulate(scheme("nu-"), trajectories=2**15, times=[0, 10, 50], estimator=estimator, seed=1)
     data = data_of(run)
     shifted = np.log(run.infidelity + sigmas * run.stderr * [0, 0, 1])
-    verdict = ts.Run(replace(data, summary=replace(data.summary, log_predicted=shifted))).check()
+    verdict = ts.Run(replace(data, given_summary=replace(data.summary, log_predicted=shifted))).check()
     assert verdict.resolved.all()
     assert verdict.failed.tolist() == [False, False, True]
 

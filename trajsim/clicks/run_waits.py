@@ -7,7 +7,7 @@ from trajsim.physics.counting.equation import ClickEquation
 from trajsim.physics.exact.prediction import exact_means
 from trajsim.physics.exact.propagators import NoPrediction
 from trajsim.physics.machine import Machine
-from trajsim.physics.operators import adjoint, to_real
+from trajsim.physics.operators import Sparse, adjoint, to_real
 from trajsim.sampling.spec import Spec
 
 _MOST_LEVELS = 12  # for the density of waits. Beyond, it would take longer than the rest of a picture
@@ -33,12 +33,13 @@ def wait_densities(spec: Spec, machine: Machine, waits: np.ndarray) -> np.ndarra
     runs_on = machine.has_timer[:, None] & machine.detected & ~machine.restarts & possible
     if machine.levels > _MOST_LEVELS or runs_on.any() or spec.monitor.system.terms:
         return None
-    entering = _entering_by_time(spec, machine, waits) if spec.timed else _entering_by_click(spec, machine)
-    if np.isnan(entering).any():
-        return None
     densities = np.zeros((spec.monitor.stages, len(waits)))
     try:
         equation = ClickEquation(machine, np.zeros(machine.stages, int))
+        if spec.timed:
+            entering = _entering_by_time(spec, machine, sum(equation.clicks), waits)
+        else:  # the states after all clicks but the last, summed
+            entering = _mean_states(spec, machine, spec.grid)[None, 1:-1].sum(axis=1)
         rate, silence = equation.trace @ sum(equation.clicks), np.zeros((1, 1, 1 + len(equation.clicks)))
         for stage in np.flatnonzero(entering.any(axis=(0, 2))).tolist():
             # What enters a stage spans few directions, and each is followed once.
@@ -52,28 +53,19 @@ def wait_densities(spec: Spec, machine: Machine, waits: np.ndarray) -> np.ndarra
 
 
 def _mean_states(spec: Spec, machine: Machine, grid: np.ndarray) -> np.ndarray:
-    """(P, S, D, D), in the stage frames."""
-    states = exact_means(machine, spec.initial, spec.stage, grid, spec.timed, True).states
-    return adjoint(machine.frames) @ np.asarray(states) @ machine.frames
+    """(P, S, D²), in the stage frames."""
+    states = np.asarray(exact_means(machine, spec.initial, spec.stage, grid, spec.timed, True).states)
+    if np.isnan(states).any():
+        raise NoPrediction("the mean state is not known")
+    return to_real(adjoint(machine.frames) @ states @ machine.frames)
 
 
-def _entering_by_click(spec: Spec, machine: Machine) -> np.ndarray:
-    """(1, S, D²): the states after all clicks but the last, summed."""
-    return to_real(_mean_states(spec, machine, spec.grid)[1:-1].sum(axis=0))[None]
-
-
-def _entering_by_time(spec: Spec, machine: Machine, waits: np.ndarray) -> np.ndarray:
-    """(T, S, D²): the states after all clicks that come at least each wait before the end, summed."""
+def _entering_by_time(spec: Spec, machine: Machine, clicks: Sparse, waits: np.ndarray) -> np.ndarray:
+    """(T, S, D²): the states after all `clicks` that come at least each wait before the end, summed."""
     from scipy.interpolate import PchipInterpolator
 
     even, geometric = np.linspace(0, 1, _FLOW_POINTS), np.geomspace(_EARLIEST, 1, _FLOW_POINTS)
     grid = spec.grid[-1] * np.union1d(even, geometric)
     states = _mean_states(spec, machine, grid)
-    flows = np.zeros_like(states)
-    for channel in np.flatnonzero(machine.detected):
-        jumps = machine.jumps[:, channel]
-        after = jumps @ states @ adjoint(jumps)
-        np.add.at(flows.swapaxes(0, 1), machine.following[:, channel], after.swapaxes(0, 1))
-    if np.isnan(flows).any():
-        return to_real(flows)
-    return PchipInterpolator(grid, to_real(flows)).antiderivative()((grid[-1] - waits).clip(0))
+    flows = (states.reshape(len(grid), -1) @ clicks.T).reshape(states.shape)
+    return PchipInterpolator(grid, flows).antiderivative()((grid[-1] - waits).clip(0))

@@ -20,8 +20,8 @@ from trajsim.physics.model.states import Initial
 
 _MOST_PHASES = 32  # different places in the pulses at which windows may begin
 _STEP_ACCURACY, _MOST_SLICES = 1e-4, 100_000  # of the steps that are cut into cells
-_CELL_PHASE = 0.2
-_CELLS = 256
+_CELL_PHASE = 0.2  # the most by which the state turns within a rough cell
+_CELLS = 256  # a cell is also no longer than a bin, unless that takes more than so many in a period
 _LAG_SECONDS, _PRODUCTS = 3e-4, 60  # for one delay whatever the size, and of matrices for one cell
 
 
@@ -31,18 +31,17 @@ class VaryingExact(Exact):
     def __init__(
         self, equation: VaryingEquation, initial: Initial | None, stage: int, windows: Windows, finer: int
     ) -> None:
-        super().__init__(equation, initial, stage)  # type: ignore[arg-type]
+        super().__init__(equation, initial, stage)
         self._varying, self._windows, self._finer = equation, windows, finer
-        self._period = equation.model.terms.period or math.inf
+        self._period = equation.model.period
 
     def _states(self, times: np.ndarray) -> np.ndarray:
         """Without a start, the times must be alike but for whole periods."""
         if self._start is not None:
             return super()._states(times)
         every, start = np.append(0, self._every)[None, None], (self._varying.steady, self._stage, 0.0)
-        return np.tile(
-            self._varying.evolve(every, start, times[:1] % self._period)[0, 0, :, 0], (len(times), 1)
-        )
+        state = self._varying.evolve(every, start, times[:1] % self._period)[0, 0, :, 0]
+        return np.tile(state, (len(times), 1))
 
     def _parts(self, starts: np.ndarray) -> list[Start]:
         """Windows add up only if they begin at the same place in the period."""
@@ -59,11 +58,10 @@ class VaryingExact(Exact):
 
     def g2(self, edges: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         """The mean over each bin, from the detectors of one mask to those of another."""
-        later, rates = self._pairs(edges.clip(0), first, second, silent=False)
-        earlier = (
-            self._pairs((-edges).clip(0)[::-1], second, first, silent=False)[0][::-1] if edges[0] < 0 else 0
-        )
-        return (later + earlier) / np.diff(edges) / rates.prod()
+        pairs, rates = self._pairs(edges.clip(0), first, second, silent=False)
+        if edges[0] < 0:
+            pairs += self._pairs((-edges).clip(0)[::-1], second, first, silent=False)[0][::-1]
+        return pairs / np.diff(edges) / rates.prod()
 
     def waits(self, edges: np.ndarray) -> np.ndarray:
         """The mean over each bin of the density of the time from one click to the next."""
@@ -75,21 +73,13 @@ class VaryingExact(Exact):
         model, period = self._varying.model, self._period
         end = min(period, since + span)
         steps = choose_steps(model, model.cuts(end), _STEP_ACCURACY, _MOST_SLICES)[0] - since % period
-        steps = np.unique(
-            np.r_[
-                0, span, steps % period if period < math.inf else steps, self._windows.duration % span
-            ].clip(0, span)
-        )
+        steps = steps % period if period < math.inf else steps
+        steps = np.unique(np.r_[0, span, steps, self._windows.duration % span].clip(0, span))
         generators = model.operators(model.controls_at((since + (steps[1:] + steps[:-1]) / 2) % period))[0]
-        speeds = np.maximum(
-            np.linalg.norm(generators, 2, axis=(2, 3)).max(axis=1) / _CELL_PHASE,
-            1 / max(shortest, span / _CELLS),
-        )
-        parts = self._finer * np.ceil(np.diff(steps) * speeds)
-        require_quick(
-            parts.sum() * (_LAG_SECONDS + _PRODUCTS * product_seconds(len(self._varying.trace))),
-            "the equation",
-        )
+        speeds = np.linalg.norm(generators, 2, axis=(2, 3)).max(axis=1) / _CELL_PHASE
+        parts = self._finer * np.ceil(np.diff(steps) * speeds.clip(1 / max(shortest, span / _CELLS)))
+        cell_seconds = _LAG_SECONDS + _PRODUCTS * product_seconds(len(self._varying.trace))
+        require_quick(parts.sum() * cell_seconds, "the equation")
         return np.interp(np.arange(parts.sum() + 1), np.append(0, parts.cumsum()), steps)
 
     def _pairs(
@@ -110,9 +100,8 @@ class VaryingExact(Exact):
         count, size, widths, centres = len(cells) - 1, len(rho), np.diff(cells), (cells[1:] + cells[:-1]) / 2
         total = int(length // span) * count + int(np.searchsorted(centres, length % span))
         lags = min(total, count * (int(edges[-1] // span) + 2))
-        require_quick(
-            lags * (_LAG_SECONDS + ENTRY_SECONDS * count * (size**2 + 300)), "summing the pairs of clicks"
-        )
+        lag_seconds = _LAG_SECONDS + ENTRY_SECONDS * count * (size**2 + 300)
+        require_quick(lags * lag_seconds, "summing the pairs of clicks")
 
         matrices = np.array([[matrix.toarray() for matrix in part] for part in equation.parts])
         phases = (since + centres) % self._period
@@ -130,10 +119,8 @@ class VaryingExact(Exact):
             whole = onward[cell] @ from_start[-1]
         into, onward = halves(matrices[:, 0]) if silent else (into, onward)
         to_next, monomials = np.roll(into, -1, axis=0) @ onward, equation.model.monomials(phases)
-        early, late = (
-            np.tensordot(monomials, np.tensordot(mask, matrices[:, 1:], (0, 1)), 1)
-            for mask in (first, second)
-        )
+        counted = (np.tensordot(mask, matrices[:, 1:], (0, 1)) for mask in (first, second))
+        early, late = (np.tensordot(monomials, factors, 1) for factors in counted)
 
         # Row k has the states in each cell, added up over the first `fewest + k` periods.
         fewest, adding = max((total - lags) // count, 0), np.block([[whole, 0 * whole], [np.eye(size)] * 2])
@@ -142,13 +129,8 @@ class VaryingExact(Exact):
             sums.append(adding @ sums[-1])
         states = np.einsum("cij,kj->kci", from_start, np.array(sums)[:, size:])
         clicked, rows, own = np.einsum("cij,kcj->kci", early, states), equation.trace @ late, np.arange(count)
-        periods = -((own - total) // count) - fewest
-        rates = np.array(
-            [
-                np.einsum("c,ci,ci", widths, equation.trace @ each, states[periods, own])
-                for each in (early, late)
-            ]
-        )
+        in_all = states[-((own - total) // count) - fewest, own]  # the periods of a window
+        counts = np.array([np.einsum("c,ci,ci", widths, equation.trace @ x, in_all) for x in (early, late)])
 
         # Two cells spread their delays as a trapezium: a sum of four ramps, whose integrals are parabolas.
         ramps, signs = np.zeros((3, len(edges) + 1)), np.array([[1], [-1], [-1], [1]])
@@ -156,18 +138,15 @@ class VaryingExact(Exact):
             turns, other = np.divmod(own + lag, count)
             delays = centres[other] + turns * span - centres
             periods = (-((own + lag - total) // count)).clip(0) - fewest
-            density = np.einsum("ci,ci->c", rows, clicked[periods, own]) / np.maximum(
-                length - delays, widths + TINY
-            )
-            corners = (
-                delays + (np.outer([-1, 1, -1, 1], widths) + np.outer([-1, -1, 1, 1], widths[other])) / 2
-            ).ravel()
+            pairs = np.einsum("ci,ci->c", rows, clicked[periods, own])
+            density = pairs / np.maximum(length - delays, widths + TINY)
+            spread = np.outer([-1, 1, -1, 1], widths) + np.outer([-1, -1, 1, 1], widths[other])
+            corners = (delays + spread / 2).ravel()
             if corners.min() > edges[-1]:
                 break
             places, slopes = np.searchsorted(edges, corners), (signs * density).ravel()
             ramps += [np.bincount(places, slopes * corners**power, len(edges) + 1) for power in range(3)]
             rows = np.einsum("ci,cij->cj", np.roll(rows, -1, axis=0), to_next)
         slope, first_moment, second_moment = ramps.cumsum(axis=1)[:, :-1]
-        return np.diff(slope * edges**2 / 2 - first_moment * edges + second_moment / 2).clip(
-            0
-        ), rates / length
+        integral = slope * edges**2 / 2 - first_moment * edges + second_moment / 2
+        return np.diff(integral).clip(0), counts / length

@@ -23,6 +23,8 @@ class Machine(Wiring):
     precision where 1 − fidelity would not.
     """
 
+    accuracy = 0.0  # how far it is from the model. Only a `Sliced` machine is not exact
+
     @cached_property
     def triangular(self) -> np.ndarray:
         """(S, C): whether the channel takes the target to the next target."""

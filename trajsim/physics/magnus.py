@@ -13,6 +13,7 @@ import numpy as np
 from trajsim.errors import InputError
 from trajsim.inputs.tolerances import TINY
 from trajsim.physics.model.coefficients import quadrature
+from trajsim.physics.operators import less_mean_frequency
 from trajsim.physics.varying import VaryingWiring
 
 NODES = 0.5 + np.array([-1, 1]) * math.sqrt(3) / 6  # as parts of a step
@@ -105,9 +106,8 @@ class _Errors:
         largest, whole = (np.linalg.norm(usual, order, axis=(2, 3)) for order in (2, "fro"))
         self.reference = usual * (largest / (whole**2 * np.sqrt(events.clip(0, 1)) + TINY))[..., None, None]
         slopes = np.linalg.norm(model.jump_slopes[:, self.own], axis=(3, 4)) * np.maximum(largest, span**-0.5)
-        self.sizes = (slopes.sum(axis=2) + np.linalg.norm(model.energy_slopes[:, self.own], axis=(2, 3))).max(
-            axis=1
-        )
+        energies = np.linalg.norm(model.energy_slopes[:, self.own], axis=(2, 3))
+        self.sizes = (slopes.sum(axis=2) + energies).max(axis=1)
 
     def __call__(self, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
         errors, size = self._unseen(starts, stops), max(_BATCH // self.reference.size, 1)
@@ -121,7 +121,7 @@ class _Errors:
         middles, levels = (starts + stops) / 2, self.model.base.levels
         starts, stops = np.concatenate([starts, starts, middles]), np.concatenate([stops, middles, stops])
         generators, jumps = self.model.operators(slice_controls(self.model, starts, stops), self.own)
-        generators -= 1j * np.einsum("...ii", generators.imag)[..., None, None] / levels * np.eye(levels)
+        generators = less_mean_frequency(generators)
         overlaps = np.einsum("nhscij,scij->nhsc", jumps.conj(), self.reference)
         jump = np.einsum("nhsc,nhscij->nhsij", overlaps, jumps)
         blocks = np.block([[-generators, jump], [0 * jump, -generators]])
@@ -145,10 +145,8 @@ class _Errors:
         powers = _THROUGH @ self.model.controls_at(starts[:, None] + halves[:, None] * (1 + _ALL_NODES))
         places = np.vander((self.times[inside] - starts[step]) / halves[step] - 1, len(_ALL_NODES))
         missed = abs(np.einsum("wk,wkm->wm", places, powers[step]) - self.controls[inside]) @ self.sizes
-        return (
-            np.bincount(step, missed * self.weights[inside], len(starts)) * ~self.model.is_flat(starts, stops)
-            + 0.0
-        )
+        weights = np.bincount(step, missed * self.weights[inside], len(starts))
+        return np.where(self.model.is_flat(starts, stops), 0.0, weights)
 
 
 def choose_steps(

@@ -55,6 +55,12 @@ def bare_generator(H: np.ndarray, operators: np.ndarray, ket: np.ndarray | None 
     return 1j * (H - energy * np.eye(len(H))) + np.einsum("lji,ljk->ik", operators.conj(), operators) / 2
 
 
+def less_mean_frequency(generators: np.ndarray) -> np.ndarray:
+    """Generators (..., D, D) less their mean frequencies, which a density matrix does not feel."""
+    frequencies = generators.diagonal(0, -2, -1).imag.mean(axis=-1)
+    return generators - 1j * np.multiply.outer(frequencies, np.eye(generators.shape[-1]))
+
+
 def ket_to_bloch(ket: np.ndarray) -> np.ndarray:
     """The Bloch vectors (..., 3) of unit kets (..., 2)."""
     return np.einsum("...i,aij,...j->...a", np.conj(ket), PAULI, ket).real + 0.0

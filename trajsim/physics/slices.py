@@ -68,13 +68,8 @@ class Sliced(Machine):
     def longest_waits(self) -> np.ndarray:
         """(T,), a wait that outlasts each slice whenever it begins, rounding and leeway included."""
         spans = np.diff(self.ticks, prepend=0)
-        return (
-            1.1
-            * np.where(
-                spans > 0, spans, spans[spans > 0].min(initial=1 / abs(self.generators).max(initial=1))
-            )
-            + 4 * SAME_TIME * self.ticks
-        )
+        shortest = spans[spans > 0].min(initial=1 / abs(self.generators).max(initial=1))
+        return 1.1 * np.where(spans > 0, spans, shortest) + 4 * SAME_TIME * self.ticks
 
     @cached_property
     def longest_stays(self) -> np.ndarray:
@@ -95,18 +90,21 @@ def _nearest(times: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndar
     return index, abs(others[index] - times) <= SAME_TIME * times
 
 
+def with_times(times: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """The times, and in order among them those `others` that equal none of them but for rounding."""
+    return np.union1d(times, others[~_nearest(others, times)[1]])
+
+
 def _steps(model: VaryingWiring, stops: np.ndarray, accuracy: float) -> tuple[np.ndarray, np.ndarray, float]:
     """The times (n,) at which the steps end, their starts and ends within the period (n, 2), and their error.
 
     They end at all `stops` but those at which nothing changes.
     """
-    end, period = stops[-1], min(model.terms.period or math.inf, stops[-1])
+    end, period = stops[-1], min(model.period, stops[-1])
     periods, edges = math.ceil(end / period * (1 - SAME_TIME)), model.cuts(period)
     if periods == 1:
-        edges = np.union1d(
-            edges[~_nearest(edges, stops)[1]], stops[~model.is_flat(stops, stops) | _nearest(stops, edges)[1]]
-        )
-        edges = np.union1d(edges, [0, end])
+        needed = ~model.is_flat(stops, stops) | _nearest(stops, edges)[1]
+        edges = np.union1d(edges[~_nearest(edges, stops)[1]], [0, *stops[needed], end])
     if periods * 2 * len(edges) <= limits.TICKS:
         edges, error = choose_steps(model, edges, accuracy / periods, most_slices(model.base))
     if periods * 2 * len(edges) > limits.TICKS:
@@ -138,8 +136,7 @@ def slice_machine(
     rows, ticks, order, error = np.hstack([first, first * model.in_jumps]), np.zeros(1), np.zeros(1, int), 0.0
     if times[-1]:
         timeouts = np.array([time for time, _ in model.base.shared_timeouts(stage, times[-1]) or []])
-        stops = np.union1d(times, timeouts[~_nearest(timeouts, times)[1] & (timeouts < times[-1])])
-        ends, phases, error = _steps(model, stops, accuracy)
+        ends, phases, error = _steps(model, with_times(times, timeouts), accuracy)
         steps, step = np.unique(phases[:, 0] + 1j * phases[:, 1], return_inverse=True)
         controls = slice_controls(model, steps.real, steps.imag)
         just_before = steps.imag * (1 - 2 * SAME_TIME)  # a jump may have been moved onto a reporting time
@@ -158,12 +155,8 @@ def slice_machine(
     changes, (controls, final) = np.append(order[1:] != order[:-1], True), np.hsplit(rows, 2)
     targets = None if monitor.targets is None else np.tile(monitor.targets[model.base.memory], (len(rows), 1))
     machine = in_frames(_stacked(model, controls), targets, OPERATOR_ROUNDING)
-    schedule = {
-        "ticks": ticks[changes],
-        "offsets": order[changes] * model.base.stages,
-        "final_controls": final,
-    }
-    return Sliced(**vars(machine), **schedule, model=model, times=times, accuracy=error)
+    schedule = {"ticks": ticks[changes], "offsets": order[changes] * model.base.stages}
+    return Sliced(**vars(machine), **schedule, final_controls=final, model=model, times=times, accuracy=error)
 
 
 def _stacked(model: VaryingWiring, controls: np.ndarray) -> Wiring:

@@ -10,7 +10,6 @@ is *rare*, and the proposal has to supply it. So the model says how large a run 
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache, reduce
 from itertools import pairwise
@@ -20,17 +19,12 @@ import numpy as np
 
 from trajsim import limits
 from trajsim.inputs.tolerances import OPERATOR_ROUNDING, TINY
-from trajsim.physics.exact.propagators import (
-    AtPoints,
-    Exponential,
-    NoPrediction,
-    product_seconds,
-    require_quick,
-)
+from trajsim.physics import magnus
+from trajsim.physics.exact import propagators
+from trajsim.physics.exact.propagators import AtPoints, NoPrediction, product_seconds, require_quick
 from trajsim.physics.machine import Machine
-from trajsim.physics.magnus import propagators
 from trajsim.physics.operators import adjoint, to_hermitian, to_real
-from trajsim.physics.slices import Sliced
+from trajsim.physics.slices import Sliced, with_times
 from trajsim.physics.wiring import SAME_TIME, Wiring
 from trajsim.results.rough_equation import RoughEquation
 from trajsim.sampling.plan import Plan
@@ -45,14 +39,6 @@ _MOST_RARE = 1.5  # rare events between two resamplings. An interval of time tha
 _DIVISIONS = 3  # at most so many times over
 _OCTAVES = 6  # below its peak, down to which a rate that depends on time is followed
 _TIME_SCALES = 2.0  # about one in so many proposed events comes at a time at which it matters
-
-
-class _Step(NamedTuple):
-    """From one point to the next, x goes to `timeouts`·`onward`·x, times exp(`log_factor`)."""
-
-    onward: np.ndarray
-    timeouts: np.ndarray | None
-    log_factor: float
 
 
 class _Events(NamedTuple):
@@ -72,15 +58,12 @@ def look_ahead(plan: Plan, log_exact: np.ndarray) -> LookAhead | None:
     if machine.closed_qubit and plan.tables.job["lockstep"][0]:
         return None
     timeouts = machine.shared_timeouts(spec.stage, points[-1]) if spec.timed else None
-    together = (
-        [] if timeouts is None else [stage for part in machine.timeout_chain(spec.stage) for stage in part]
-    )
-    kind = _Pass
+    lead_in, loop = machine.timeout_chain(spec.stage)
+    kind, together = _Pass, [] if timeouts is None else lead_in + loop
     if isinstance(machine, Sliced):
-        kind, ticks = _SlicedPass, _changes_of_rate(machine)
+        kind, points = _SlicedPass, with_times(points, _changes_of_rate(machine))
         machine = _as_machine(machine.model.generic)
-        apart = abs(points[np.searchsorted(points, ticks * (1 - SAME_TIME))] - ticks) > SAME_TIME * ticks
-        if len(points := np.union1d(points, ticks[apart])) > limits.POINTS:
+        if len(points) > limits.POINTS:
             return None
     try:
         with np.errstate(all="ignore"):
@@ -106,10 +89,15 @@ class _Pass:
         self.plan, self.equation, self.points, self.machine = plan, equation, points, equation.master.machine
         if len(points) * self.machine.generators.size > _MOST_ENTRIES or not len(equation.start):
             raise NoPrediction(equation.master.subject)
-        self.states, self.log_scales = [equation.start], [0.0]
-        self.steps = list(self._in_time(timeouts) if plan.spec.timed else self._by_click())
-        for onward, moves, log_factor in self.steps:
-            state = onward @ self.states[-1] if moves is None else moves @ onward @ self.states[-1]
+        # From each point to the next, x is carried onward, and then through the timeouts at that point.
+        self.onward = self._in_time() if plan.spec.timed else self._by_click()
+        self.timeouts: list[list[np.ndarray]] = [[] for _ in points]
+        timeout = cache(equation.timeout)
+        for time, stage in timeouts:
+            self.timeouts[np.searchsorted(points, time * (1 - SAME_TIME))].append(timeout(stage))
+        self.states, self.log_scales = [_in_turn(self.timeouts[0], equation.start)], [0.0]
+        for (onward, log_factor), moves in zip(self.onward, self.timeouts[1:], strict=True):
+            state = _in_turn([onward, *moves], self.states[-1])
             self.states.append(state / (size := abs(state).max() + TINY))
             self.log_scales.append(self.log_scales[-1] + log_factor + math.log(size))
         following, own = self.machine.following[equation.stages], np.arange(len(equation.stages))[:, None]
@@ -121,54 +109,32 @@ class _Pass:
         """(S, C, D, D), at a point."""
         return self.machine.jumps
 
-    def _by_click(self) -> list[_Step]:
+    def _by_click(self) -> list[tuple[np.ndarray, float]]:
+        """From each click to the next: the propagator, and ln of a factor that it lacks."""
         equation = self.equation
         require_quick(_PRODUCTS * product_seconds(len(equation.start)) / 8, equation.master.subject)
         self.dwell = np.linalg.inv(-equation.waiting)
-        return [_Step(equation.clicking @ self.dwell, None, 0.0)] * (len(self.points) - 1)
+        return [(equation.clicking @ self.dwell, 0.0)] * (len(self.points) - 1)
 
-    def _in_time(self, timeouts: list[tuple[float, int]]) -> Iterator[_Step]:
-        equation = self.equation
-        moves: list[list[int]] = [[] for _ in self.points]
-        for time, stage in timeouts:
-            moves[np.searchsorted(self.points, time * (1 - SAME_TIME))].append(stage)
-        for stage in moves[0]:
-            self.states[0] = equation.timeout(stage) @ self.states[0]
-
-        moved = cache(
-            lambda stages: reduce(np.matmul, map(equation.timeout, stages[::-1])) if stages else None
-        )
-        steps = zip(self._onward(), moves[1:], strict=True)
-        return (_Step(onward, moved(tuple(stages)), log_factor) for (onward, log_factor), stages in steps)
-
-    def _onward(self) -> list[tuple[np.ndarray, float]]:
-        """From each time to the next: the propagator, and ln of a factor that it lacks."""
+    def _in_time(self) -> list[tuple[np.ndarray, float]]:
+        """The same from each time to the next."""
         equation, size = self.equation, len(self.equation.start)
-        spans = np.array([float(f"{span:.10g}") for span in np.diff(self.points)])  # so that many are equal
-        require_quick(
-            _PRODUCTS * product_seconds(size) * (1 + len(np.unique(spans))), equation.master.subject
-        )
-        exponential = Exponential((equation.waiting + equation.clicking)[None], spans.max(initial=0))
-
-        @cache
-        def onward(span: float) -> tuple[np.ndarray, float]:
-            start = AtPoints(np.eye(size)[None], np.zeros(size))
-            values, logs = exponential.apply(start, np.full(size, span))
-            top = logs[values[0].any(axis=0)].max(initial=logs.min())
-            return values[0] * np.exp(np.minimum(logs - top, 0)), top
-
-        return list(map(onward, spans))
+        rounded = [float(f"{span:.10g}") for span in np.diff(self.points)]  # so that many are equal
+        spans, which = np.unique(rounded, return_inverse=True)
+        require_quick(_PRODUCTS * product_seconds(size) * (1 + len(spans)), equation.master.subject)
+        matrix = equation.waiting + equation.clicking
+        exponential = propagators.Exponential(matrix[None], spans.max(initial=0))
+        columns = AtPoints(np.eye(size)[None], np.zeros(size))
+        found = [exponential.apply(columns, np.full(size, span)).as_matrix() for span in spans]
+        return [(values[0], log_factor) for values, log_factor in (found[n] for n in which)]
 
     def run(self, log_exact: np.ndarray) -> tuple[LookAhead, np.ndarray]:
         """The table, and for each point the most rare events that a later mean needs since the one before."""
         machine, spec, count = self.machine, self.plan.spec, len(self.points)
-        reported = np.searchsorted(self.points, np.unique(spec.grid))
-        spread = np.r_[
-            np.linspace(1, len(reported), _MOST_GOALS // 2), np.geomspace(1, len(reported), _MOST_GOALS // 2)
-        ]
-        goals = (
-            reported if len(reported) <= _MOST_GOALS else reported[np.unique(spread.round().astype(int)) - 1]
-        )
+        goals = reported = np.searchsorted(self.points, np.unique(spec.grid))
+        if len(reported) > _MOST_GOALS:
+            spread = [spaced(1, len(reported), _MOST_GOALS // 2) for spaced in (np.linspace, np.geomspace)]
+            goals = reported[np.unique(np.round(spread).astype(int)) - 1]
         row = self.equation.infidelity_row(at_entry=not spec.timed)
         operators = np.zeros((count, *machine.generators.shape), complex)
         shares, events = np.zeros((count, machine.stages)), []
@@ -177,14 +143,12 @@ class _Pass:
             if p in goals:
                 rows = np.column_stack([row, rows])
             rows = _normalised(rows, self.states[p])
-            onward, moves, _ = self.steps[p - 1]
-            at_end = rows if moves is None else moves.T @ rows
-            rows = _normalised(onward.T @ at_end, self.states[p - 1])
+            at_end = _in_turn([move.T for move in reversed(self.timeouts[p])], rows)
+            rows = _normalised(self.onward[p - 1][0].T @ at_end, self.states[p - 1])
             events.append(self._events(p, rows, at_end))
             rare, waits, _ = events[-1]
-            shares[p] = proposal.least_shares(
-                (rare.sum(axis=1) / (waits + TINY)).max(axis=1), waits.sum(axis=0).max()
-            )
+            of_waits = (rare.sum(axis=1) / (waits + TINY)).max(axis=1)
+            shares[p] = proposal.least_shares(of_waits, waits.sum(axis=0).max())
             steering, dilution[p, len(goals) - rows.shape[1] :] = self._steering(rows, self.states[p - 1])
             operators[p - 1, :, machine.closed :, machine.closed :] = steering
         events.reverse()
@@ -193,17 +157,15 @@ class _Pass:
         reach, most_rare = np.ones(len(goals)), np.zeros(count)
         for p, each in enumerate(events, 1):
             later = slice(len(goals) - each.waits.shape[1], None)
-            reach[later] = np.fmax(
-                reach[later], dilution[p, later] * _one_in(each, shares[p], channel_shares)
-            )
+            one_in = dilution[p, later] * _one_in(each, shares[p], channel_shares)
+            reach[later] = np.fmax(reach[later], one_in)
             most_rare[p] = each.rare.sum(axis=(0, 1)).max()
         # Where this equation's own mean is off by some factor, so may be its idea of what matters.
         log_rough = np.log([row @ self.states[p] for p in reported]) + np.take(self.log_scales, reported)
         doubt = np.exp(abs(log_rough - log_exact[np.unique(spec.grid, return_index=True)[1]]))
         reach = reach[np.searchsorted(goals, reported)] * np.where(np.isnan(doubt), np.inf, doubt)
-        return self._for_sampler(
-            LookAhead(self.points, operators, shares, channel_shares, reach), wanted
-        ), most_rare
+        table = LookAhead(self.points, operators, shares, channel_shares, reach)
+        return self._for_sampler(table, wanted), most_rare
 
     def _for_sampler(self, table: LookAhead, wanted: np.ndarray) -> LookAhead:
         """The table for the plan's own machine, given the rare events (S, C) that are `wanted`."""
@@ -212,25 +174,20 @@ class _Pass:
     def _events(self, p: int, at_start: np.ndarray, at_end: np.ndarray) -> _Events:
         """On the way to point p, given the later means' rows (N, R) at both ends."""
         first, blocks = self.states[p - 1], self.equation.blocks
-        last = self.steps[p - 1].onward @ first
+        last = self.onward[p - 1][0] @ first
         at_end = _normalised(at_end, last)
         if self.plan.spec.timed:  # by the trapezium rule
             half = (self.points[p] - self.points[p - 1]) / 2
-            both = (
-                self._flows(p - 1, half * first, at_start, at_start),
-                self._flows(p, half * last, at_end, at_end),
-            )
-            needed, happening, timeouts = map(np.add, *both)
+            early = self._flows(p - 1, half * first, at_start, at_start)
+            late = self._flows(p, half * last, at_end, at_end)
+            needed, happening, timeouts = map(np.add, early, late)
             timeouts = timeouts + (blocks(last)[:, None] @ blocks(at_end))[:, 0]  # the wait that outlasts it
         else:
             needed, happening, timeouts = self._flows(p, self.dwell @ first, at_start, at_end)
         rare = (needed - _UNAIDED * happening.clip(0)).clip(0)
         waits = needed.sum(axis=1) + timeouts
-        return _Events(
-            np.tensordot(self.gather, rare, 1),
-            self.gather @ waits.clip(0),
-            needed[:, ~self.machine.detected].sum(axis=(0, 1)),
-        )
+        hidden = needed[:, ~self.machine.detected].sum(axis=(0, 1))
+        return _Events(np.tensordot(self.gather, rare, 1), self.gather @ waits.clip(0), hidden)
 
     def _flows(
         self, p: int, dwell: np.ndarray, rows: np.ndarray, after_click: np.ndarray
@@ -287,14 +244,11 @@ class _SlicedPass(_Pass):
 
     def _jumps(self, p: int) -> np.ndarray:
         model = self._sliced.model
-        return model.operators(model.controls_at(self.points[p] % (model.terms.period or math.inf)))[1]
+        return model.operators(model.controls_at(self.points[p] % model.period))[1]
 
-    def _onward(self) -> list[tuple[np.ndarray, float]]:
-        equation, model, edges = (
-            self.equation,
-            self._sliced.model,
-            np.union1d(self._sliced.ticks, self.points),
-        )
+    def _in_time(self) -> list[tuple[np.ndarray, float]]:
+        equation, model = self.equation, self._sliced.model
+        edges = np.union1d(self._sliced.ticks, self.points)
         require_quick(_PRODUCTS * product_seconds(len(equation.start)) * len(edges), equation.master.subject)
         spec, together = self.plan.spec, list(equation.stages[self.machine.stages :])
         machines = map(_as_machine, model.samples)
@@ -302,8 +256,8 @@ class _SlicedPass(_Pass):
         matrices, found = np.array(model.expand([one.waiting + one.clicking for one in each])), []
         for first, last in pairwise(np.searchsorted(edges, self.points)):
             lengths = np.diff(edges[first : last + 1])
-            starts = (edges[first:last] + lengths / 2) % (model.terms.period or math.inf) - lengths / 2
-            maps = propagators(model, matrices, starts, starts + lengths)
+            starts = (edges[first:last] + lengths / 2) % model.period - lengths / 2
+            maps = magnus.propagators(model, matrices, starts, starts + lengths)
             whole = reduce(lambda done, n: maps.take(n).after(done), range(1, len(lengths)), maps.take(0))
             found.append((whole.values, float(whole.logs)))
         return found
@@ -314,6 +268,10 @@ class _SlicedPass(_Pass):
         wanted = np.resize(wanted, machine.following.shape) * machine.events[:, :-1]
         shares = proposal.channel_shares(machine, False, wanted)
         return table._replace(operators=adjoint(frames) @ table.operators @ frames, channel_shares=shares)
+
+
+def _in_turn(matrices: list[np.ndarray], vectors: np.ndarray) -> np.ndarray:
+    return reduce(lambda done, matrix: matrix @ done, matrices, vectors)
 
 
 def _normalised(rows: np.ndarray, state: np.ndarray) -> np.ndarray:

@@ -75,13 +75,8 @@ def measure_means(spec: Spec, machine: Machine, tally: Tally, exact: ExactMeans)
     rows, count = tally_rows(spec), int(tally.plain_sizes.sum())
     sampler, certain = resolution.sampler_accuracy(spec, machine), resolution.certain_points(spec)
 
-    def means(
-        value: np.ndarray,
-        stderr: np.ndarray,
-        predicted: np.ndarray,
-        accuracy: np.ndarray,
-        rounding: np.ndarray,
-    ) -> Means:
+    def means(mean: Estimate, predicted: np.ndarray, accuracy: np.ndarray, rounding: np.ndarray) -> Means:
+        value, stderr = mean
         stderr = np.where(certain, 0, stderr) if count > 1 else np.full(value.shape, np.nan)
         enough = (count >= resolution.FEWEST_TRAJECTORIES) | (certain & (count > 1))
         resolved = enough & np.isfinite(predicted) & (accuracy <= resolution.BLUR)
@@ -91,8 +86,8 @@ def measure_means(spec: Spec, machine: Machine, tally: Tally, exact: ExactMeans)
     value, stderr = from_sums(tally.clock_sum[None, rows].sum(axis=2), tally.clock_squares[rows], count)
     stderr = np.fmax(stderr, np.sqrt(exact.other_clock_variance / max(count, 1)))
     accuracy = exact.accuracy + sampler
-    clock = means(value, stderr, exact.other_clock[None], accuracy, accuracy * abs(exact.other_clock))
-    found = {other_clock(spec): clock}
+    rounding = accuracy * abs(exact.other_clock)
+    found = {other_clock(spec): means(Estimate(value, stderr), exact.other_clock[None], accuracy, rounding)}
     if exact.states is None or exact.mean_state is None:
         return found
 
@@ -105,19 +100,17 @@ def measure_means(spec: Spec, machine: Machine, tally: Tally, exact: ExactMeans)
     rounding = accuracy * size * machine.levels + ROUNDING * abs(offsets)
     for kind, chosen in probes.kinds.items():
         measured, expected = (_as_reported(spec, kind, (x + offsets)[chosen]) for x in (value, predicted))
-        found[kind] = means(measured, stderr[chosen], expected, accuracy[chosen], rounding[chosen])
+        found[kind] = means(Estimate(measured, stderr[chosen]), expected, accuracy[chosen], rounding[chosen])
 
     inside = np.einsum("pkii->kp", tally.state_sum).real.round()[:, rows]
     value, stderr = from_sums(inside, inside, count)
-    predicted, accuracy = (
-        by_monitor_stage(np.einsum("psii->ps", exact.states).real, machine).T,
-        exact.accuracy,
-    )
+    predicted = by_monitor_stage(np.einsum("psii->ps", exact.states).real, machine).T
+    accuracy = exact.accuracy
     if spec.monitor.stages == 1:
         predicted, accuracy = np.einsum("pii->p", exact.mean_state).real[None], exact.mean_state_accuracy
     reach = np.maximum(value, 1 - value) * (not _stage_is_certain(spec, machine))
     stderr, accuracy = resolution.allow_for_unseen(stderr, reach, count), accuracy + sampler
-    found["occupation"] = means(value, stderr, predicted, accuracy, accuracy)
+    found["occupation"] = means(Estimate(value, stderr), predicted, accuracy, accuracy)
     return {kind: found[kind] for kind in KINDS if kind in found}
 
 
@@ -128,22 +121,19 @@ def _exact_values(
 
     One that is the same in every stage needs only the mean state, which may be known where its parts are not.
     """
+    rows = operators.swapaxes(2, 3).reshape(len(operators), -1, machine.own_stages, machine.levels**2)
+    spread, size = (abs(each).max(axis=(1, 2, 3)) for each in (rows - rows[:, :, :1], rows))
+    same = spread <= OPERATOR_ROUNDING * size
+    accuracy = np.where(same[:, None], exact.mean_state_accuracy, exact.accuracy)
     if isinstance(machine, Sliced):
         stages, rho = machine.stages_at(grid), np.asarray(exact.states)
-        values = np.array([np.einsum("psij,psji->p", each[stages], rho) for each in operators])
-        by_slice = operators.reshape(len(operators), -1, machine.own_stages, machine.levels**2)
-        same = abs(by_slice - by_slice[:, :, :1]).max(axis=(1, 2, 3)) <= OPERATOR_ROUNDING * abs(
-            by_slice
-        ).max(axis=(1, 2, 3))
-        return values, np.where(same[:, None], exact.mean_state_accuracy, exact.accuracy)
-    rows = operators.swapaxes(2, 3).reshape(*operators.shape[:2], -1)
-    same = abs(rows - rows[:, :1]).max(axis=(1, 2)) <= OPERATOR_ROUNDING * abs(rows).max(axis=(1, 2))
+        return np.array([np.einsum("psij,psji->p", each[stages], rho) for each in operators]), accuracy
     values = np.full((len(rows), len(exact.accuracy)), np.nan, complex)
-    for chosen, weights, states in ((same, rows[:, :1], exact.mean_state), (~same, rows, exact.states)):
+    for chosen, weights, states in ((same, rows[:, :, 0], exact.mean_state), (~same, rows, exact.states)):
         flat = np.asarray(states).reshape(len(exact.accuracy), -1)
         known = np.count_nonzero(~np.isnan(flat[:, 0]))  # the first so many points
         values[chosen, :known] = weights.reshape(len(rows), -1)[chosen] @ flat[:known].T
-    return values, np.where(same[:, None], exact.mean_state_accuracy, exact.accuracy)
+    return values, accuracy
 
 
 def _as_reported(spec: Spec, kind: str, rows: np.ndarray) -> np.ndarray:

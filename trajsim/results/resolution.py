@@ -96,9 +96,8 @@ def well_sampled(
     count = tally.trajectories
     if not spec.splitting:
         return (count >= FEWEST_TRAJECTORIES) & (count * np.exp(log_exact) >= _FEWEST_CARRIERS)
-    large = count >= np.maximum(
-        _fewest_for_splitting(spec, machine, tally, log_exact), _SMALLEST_POPULATION * tally.populations
-    )
+    fewest = _fewest_for_splitting(spec, machine, tally, log_exact)
+    large = count >= np.maximum(fewest, _SMALLEST_POPULATION * tally.populations)
     tame = _spread(tally) <= _LARGEST_SPREAD
     return large & (error <= _LARGEST_ERROR) & (tame & (tally.scaled_sum > 0).all(axis=1))[tally_rows(spec)]
 
@@ -144,14 +143,14 @@ def _phase(spec: Spec, machine: Machine) -> np.ndarray:
     return np.minimum(spec.grid * speeds.max(), spec.grid * lasting + passes * each_pass) * spec.timed
 
 
-def _slicing(machine: Machine) -> float:
+def _slicing(spec: Spec, machine: Machine) -> np.ndarray:
     """What the check allows for the error of slices. Coarse ones get no more, so that it sees theirs."""
-    return min(machine.accuracy, DEFAULT_ACCURACY) if isinstance(machine, Sliced) else 0.0
+    return min(machine.accuracy, DEFAULT_ACCURACY) * (spec.grid > 0)
 
 
 def sampler_accuracy(spec: Spec, machine: Machine) -> np.ndarray:
     """How far rounding can move a component of a sampled state."""
-    return _WAIT_ACCURACY + STATE_ROUNDING * _phase(spec, machine) + _slicing(machine) * (spec.grid > 0)
+    return _WAIT_ACCURACY + STATE_ROUNDING * _phase(spec, machine) + _slicing(spec, machine)
 
 
 def log_sampler_accuracy(spec: Spec, machine: Machine, log_size: np.ndarray) -> np.ndarray:
@@ -163,5 +162,5 @@ def log_sampler_accuracy(spec: Spec, machine: Machine, log_size: np.ndarray) -> 
     relative = np.log(_WAIT_ACCURACY + STATE_ROUNDING * abs(log_size)) + log_size
     if machine.closed:
         return relative
-    amplitude = STATE_ROUNDING * (1 + _phase(spec, machine)) + _slicing(machine) * (spec.grid > 0)
+    amplitude = STATE_ROUNDING * (1 + _phase(spec, machine)) + _slicing(spec, machine)
     return np.logaddexp(relative, np.log(amplitude * (amplitude + 2 * np.exp(log_size / 2))))

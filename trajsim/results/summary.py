@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -99,9 +99,8 @@ def summarise_infidelity(
         log_mean, log_stderr = (column[rows] for column in _log_mean_and_error(spec, tally))
         sampler = resolution.log_sampler_accuracy(spec, machine, np.fmax(log_exact, -np.inf))
         log_accuracy = np.logaddexp(exact.log_accuracy, sampler)
-        sampled = resolution.well_sampled(
-            spec, machine, tally, log_exact, np.exp(np.minimum(log_stderr - log_mean, 0))
-        )
+        error = np.exp(np.minimum(log_stderr - log_mean, 0))
+        sampled = resolution.well_sampled(spec, machine, tally, log_exact, error)
     reset = resolution.reset_points(spec, machine)
     starts_on_target = resolution.certain_points(spec) & (log_mean < np.log(SQUARED_ROUNDING))
     blurred = _blurred(log_accuracy, log_exact) & ~reset & ~starts_on_target
@@ -126,20 +125,6 @@ def _log_mean_and_error(spec: Spec, tally: Tally) -> tuple[np.ndarray, np.ndarra
     return log_mean, np.log(resolution.allow_for_unseen(scatter * np.exp(tally.log_scale), reach, count))
 
 
-class _OnFirstUse:
-    """The field `RunData.summary`. Given as None, it is made when first read, and the exact means with it."""
-
-    def __set__(self, run: "RunData", summary: Summary | None) -> None:
-        vars(run)["summary"] = summary
-
-    def __get__(self, run: "RunData", owner: type) -> Summary:
-        if run is None:
-            raise AttributeError("summary has no default")
-        if vars(run)["summary"] is None:
-            self.__set__(run, summarise(run.spec, run.machine, run.tally, predict(run.spec, run.machine)))
-        return cast(Summary, vars(run)["summary"])
-
-
 @dataclass(frozen=True, eq=False)
 class RunData:
     """All that is known of a run. Users see it through a `Run`, and `trajsim.run.data_of` gets it back.
@@ -148,7 +133,7 @@ class RunData:
         spec: What was asked for.
         machine: The monitor and its imperfections, as they were simulated.
         tally: The sums over the trajectories that were simulated.
-        summary: Each mean and its exact value at each point of `spec.grid`.
+        given_summary: The `summary`, or None if it is to be made when it is first read.
         columns: The records of the kept trajectories, named as in `sampling.event_log`. A column has
             a length and can be sliced, and may be read from a file only then.
         stop_reason: "complete", "target_error", "timeout" or "interrupted".
@@ -157,14 +142,20 @@ class RunData:
     spec: Spec
     machine: Machine
     tally: Tally
-    summary: _OnFirstUse = _OnFirstUse()
-    columns: Mapping[str, Any]  # type: ignore[misc]
+    given_summary: Summary | None
+    columns: Mapping[str, Any]
     stop_reason: str = "complete"
+
+    @cached_property
+    def summary(self) -> Summary:
+        """Each mean and its exact value at each point of `spec.grid`."""
+        spec, machine = self.spec, self.machine
+        return self.given_summary or summarise(spec, machine, self.tally, predict(spec, machine))
 
     @cached_property
     def sampled(self) -> dict[str, Means]:
         """The `value` and `stderr` of the means of the state, which are had without the exact means."""
-        if vars(self)["summary"] is not None:
+        if self.given_summary or "summary" in vars(self):
             return self.summary.means
         unknown = unknown_means(self.machine, len(self.spec.grid), self.spec.observables is not None)
         return measure_means(self.spec, self.machine, self.tally, unknown)

@@ -135,11 +135,9 @@ def _caveats(run: RunData) -> Iterator[str]:
         done = f"{run.trajectories:,} of {run.spec.trajectories:,}"
         yield f"This run is partial: {done} trajectories (stopped by: {run.stop_reason})."
     if isinstance(machine := run.machine, Sliced):
-        coarse = " Slices this coarse can fail the check: ask for a finer accuracy." * (
-            machine.accuracy > DEFAULT_ACCURACY
-        )
-        slices = len(machine.ticks) - 1
-        yield f"Time is cut into {slices:,} slices, to an accuracy of {machine.accuracy:.1e}.{coarse}"
+        slices, coarse = len(machine.ticks) - 1, machine.accuracy > DEFAULT_ACCURACY
+        advice = " Slices this coarse can fail the check: ask for a finer accuracy." if coarse else ""
+        yield f"Time is cut into {slices:,} slices, to an accuracy of {machine.accuracy:.1e}.{advice}"
     if isinstance(monitor, Scheme) and not monitor.converges:
         cause = "C = 1, so a cycle leaves the mean infidelity as it was"
         yield f"This scheme never converges: {cause if monitor.C == 1 else NEVER_CLICKS}."
@@ -165,9 +163,8 @@ def _advice(run: RunData, resolved: np.ndarray) -> list[str]:
     if summary.no_prediction and missing:
         anywhere = np.any(list(missing.values()), axis=0)
         which = f"{_listed(list(missing))}, from {_place(spec, spec.grid[anywhere][0])} on"
-        lacking = [
-            f"Some means have no exact value to be checked against ({which}): {summary.no_prediction}."
-        ]
+        reason = summary.no_prediction
+        lacking = [f"Some means have no exact value to be checked against ({which}): {reason}."]
         unchecked = anywhere & (run.trajectories >= resolution.FEWEST_TRAJECTORIES)
         resolved = resolved | missing.get("infidelity", unchecked & (spec.monitor.targets is None))
     blurred = summary.blurred
@@ -187,6 +184,5 @@ def _advice(run: RunData, resolved: np.ndarray) -> list[str]:
         "the prediction is lost in its own rounding, which more trajectories cannot mend": blurred & ~zero,
         "the infidelity is zero, to the precision of the calculation, and so has no relative error": zero,
     }
-    return lacking + [
-        f"{points.sum()} unresolved: {cause}." for cause, points in causes.items() if points.any()
-    ]
+    counts = {cause: points.sum() for cause, points in causes.items()}
+    return lacking + [f"{count} unresolved: {cause}." for cause, count in counts.items() if count]

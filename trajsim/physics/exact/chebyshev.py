@@ -18,10 +18,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from trajsim.physics import operators
 from trajsim.physics.exact.master_equation import MasterEquation
 from trajsim.physics.exact.propagators import CALL_SECONDS, ENTRY_SECONDS, product_seconds
-from trajsim.physics.exact.simpler_machines import needs_frames, without_phase
-from trajsim.physics.operators import adjoint, sparse_drift, sparse_superoperator, to_hermitian, to_real
+from trajsim.physics.exact.simpler_machines import needs_frames
+from trajsim.physics.operators import adjoint, less_mean_frequency, to_hermitian, to_real
 
 _FEWEST_TERMS, _TERMS_A_REACH = 18, 3.0  # a step of length t takes about the first, plus the second times γt
 _MOST_TERMS, _MOST_NUMBERS = 128, 2**24  # of one step: more would gain little, or take more than 130 MB
@@ -137,10 +138,10 @@ def _by_entries(equation: MasterEquation, moments: int, shift: float, unit: floa
 
     machine, size = equation.machine, equation.size
     clicks, one = sparse.csr_array((size, size)), sparse.eye_array(equation.levels**2)
-    whole = sparse_drift(without_phase(equation.part(machine.generators)))
+    whole = operators.sparse_drift(less_mean_frequency(equation.part(machine.generators)))
     for channel, jumps in enumerate(equation.part(machine.jumps).swapaxes(0, 1)):
         arrives = sparse.coo_array(np.arange(machine.stages)[:, None] == machine.following[:, channel])
-        flow = sparse.kron(arrives, one, "csr") @ sparse_superoperator(jumps, jumps)
+        flow = sparse.kron(arrives, one, "csr") @ operators.sparse_superoperator(jumps, jumps)
         whole, clicks = whole + flow, clicks + flow * machine.detected[channel]
     counting = sparse.csr_array(np.tile(equation.trace, (1, machine.stages))) @ clicks
     counting.resize(size, size)  # all clicks are put in the first population
@@ -162,7 +163,8 @@ def _by_entries(equation: MasterEquation, moments: int, shift: float, unit: floa
 
 def _by_products(equation: MasterEquation, moments: int, shift: float, unit: float) -> Derivative:
     machine, followed = equation.machine, max(moments - 1, 1)
-    generators = equation.disturbed(without_phase(equation.part(machine.generators))[None, None] / unit)
+    drift = less_mean_frequency(equation.part(machine.generators))
+    generators = equation.disturbed(drift[None, None] / unit)
     jumps = equation.disturbed(equation.part(machine.jumps)[None, None] / np.sqrt(2 * unit))
     adjoints = np.ascontiguousarray(adjoint(jumps))
     arrives = np.arange(machine.stages)[:, None] == machine.following.ravel()

@@ -123,9 +123,8 @@ def _floor(scheme: Monitor, imperfections: Imperfections) -> float:
     try:
         return _long_time_infidelity(build_machine(scheme, imperfections))
     except NoPrediction as obstacle:
-        raise InputError(
-            f"{scheme.name} has no exact floor: {obstacle}. Simulate it on the time clock"
-        ) from None
+        remedy = "Simulate it on the time clock"
+        raise InputError(f"{scheme.name} has no exact floor: {obstacle}. {remedy}") from None
 
 
 def _no_floor(scheme: Monitor, imperfections: Imperfections) -> InputError:
@@ -168,14 +167,11 @@ class Ranking(Tabular):
 
     def _table(self) -> Table:
         worse = self.floors > self.without_monitoring * (1 + RECOMPUTED)
-        rows, notes = [], []
-        for efficiency, floors, marks, order in zip(
-            self.efficiencies, self.floors, worse, self.order, strict=True
-        ):
-            cells = [
-                f"{x:.4g}".replace("nan", "-") + " *" * int(m) for x, m in zip(floors, marks, strict=True)
-            ]
-            ranked = ", ".join(order[: np.count_nonzero(~np.isnan(floors))]) or "-"
+        rows, notes, order = [], [], self.order
+        for n, (efficiency, floors) in enumerate(zip(self.efficiencies, self.floors, strict=True)):
+            texts = ["-" if math.isnan(floor) else f"{floor:.4g}" for floor in floors]
+            cells = [f"{text} *" if marked else text for text, marked in zip(texts, worse[n], strict=True)]
+            ranked = ", ".join(order[n][: np.count_nonzero(~np.isnan(floors))]) or "-"
             rows.append([", ".join(f"{value:g}" for value in np.ravel(efficiency)), *cells, ranked])
         if not math.isnan(self.without_monitoring):
             legend = " A floor marked * is worse than that." if worse.any() else ""

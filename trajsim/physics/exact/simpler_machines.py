@@ -7,7 +7,7 @@ import numpy as np
 
 from trajsim.inputs.tolerances import ROUNDING
 from trajsim.physics.machine import Machine
-from trajsim.physics.operators import adjoint
+from trajsim.physics.operators import adjoint, less_mean_frequency
 
 _NEAR = 1e-2  # the sine of the angle from the target, up to which a frame begins nearly with it
 _ALIKE = 4 * ROUNDING  # relative: how far two stages' copies of one operator differ, after changes of frame
@@ -25,18 +25,12 @@ def in_laboratory(machine: Machine) -> Machine:
     return replace(
         machine,
         frames=np.broadcast_to(identity, frames.shape),
-        generators=_cleared(frames @ without_phase(machine.generators) @ into),
+        generators=_cleared(frames @ less_mean_frequency(machine.generators) @ into),
         jumps=_cleared(frames[machine.following] @ machine.jumps @ into[:, None]),
         timeout_jumps=_cleared(frames[machine.on_timeout] @ machine.timeout_jumps @ into),
         off_target=machine.off_target @ into,
         aligned=np.zeros_like(machine.aligned),
     )
-
-
-def without_phase(generators: np.ndarray) -> np.ndarray:
-    """Generators (S, D, D) less their mean frequencies, which a density matrix does not feel."""
-    frequencies = generators.diagonal(0, 1, 2).imag.mean(axis=1)
-    return generators - 1j * np.multiply.outer(frequencies, np.eye(generators.shape[-1]))
 
 
 def _cleared(operators: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from trajsim.errors import InputError
 from trajsim.inputs.tolerances import TINY
 from trajsim.kernels import layout
 from trajsim.physics.machine import Machine
-from trajsim.physics.wiring import SAME_TIME
+from trajsim.physics.slices import with_times
 
 # Half of the events that follow a resampling come from the true law, so that the run still tests the
 # sampler of plain trajectories, and no event more than doubles a weight.
@@ -123,8 +123,7 @@ def _spanning(rates: np.ndarray) -> np.ndarray:
 def with_resampling_times(times: np.ndarray, machine: Machine, stage: int) -> np.ndarray:
     """The run's times, with 0, the shared timeouts, and as many others as keep the weights alike."""
     timeouts = np.array([time for time, _ in machine.shared_timeouts(stage, times[-1]) or []])
-    nearest = times[np.searchsorted(times, timeouts * (1 - SAME_TIME)).clip(max=len(times) - 1)]
-    own, times = times, np.union1d(times, timeouts[nearest > timeouts * (1 + SAME_TIME)])
+    own, times = times, with_times(times, timeouts)
     shortest = longest = _LIFETIMES / max(machine.decay_rates.max(), TINY)
     cyclic = (machine.following == (np.arange(machine.stages)[:, None] + 1) % machine.stages).all()
     if machine.closed and cyclic and not machine.has_timer.any() and machine.decay_rates.shape[1] == 2:
