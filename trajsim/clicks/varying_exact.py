@@ -15,7 +15,7 @@ from trajsim.inputs.tolerances import RECOMPUTED, TINY
 from trajsim.physics.counting.equation import Start
 from trajsim.physics.counting.varying_equation import VaryingEquation
 from trajsim.physics.exact.propagators import ENTRY_SECONDS, NoPrediction, product_seconds, require_quick
-from trajsim.physics.magnus import choose_steps, propagators
+from trajsim.physics.magnus import choose_steps, step_maps
 from trajsim.physics.model.states import Initial
 
 _MOST_PHASES = 32  # different places in the pulses at which windows may begin
@@ -109,7 +109,7 @@ class VaryingExact(Exact):
         def halves(factors: np.ndarray) -> Any:
             """The propagators of each cell's first half and of its second."""
             ends = ((phases - widths / 2, phases), (phases, phases + widths / 2))
-            each = (propagators(equation.model, factors, *half) for half in ends)
+            each = (step_maps(equation.model, factors, *half) for half in ends)
             return [values * np.exp(logs)[:, None, None] for values, logs in each]
 
         into, onward = halves(matrices.sum(axis=1))

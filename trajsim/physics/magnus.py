@@ -62,7 +62,7 @@ def exponentials(exponents: np.ndarray) -> Maps:
     return maps
 
 
-def propagators(model: VaryingWiring, matrices: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> Maps:
+def step_maps(model: VaryingWiring, matrices: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> Maps:
     """Over N steps, for a linear equation with these factors (Q, n, n) of the model's monomials."""
     lengths = (stops - starts)[:, None]
     weights = RULE @ model.monomials(starts[:, None] + lengths * NODES) * lengths[..., None] / 2

@@ -19,10 +19,10 @@ import numpy as np
 
 from trajsim import limits
 from trajsim.inputs.tolerances import OPERATOR_ROUNDING, TINY
-from trajsim.physics import magnus
 from trajsim.physics.exact import propagators
 from trajsim.physics.exact.propagators import AtPoints, NoPrediction, product_seconds, require_quick
 from trajsim.physics.machine import Machine
+from trajsim.physics.magnus import step_maps
 from trajsim.physics.operators import adjoint, to_hermitian, to_real
 from trajsim.physics.slices import Sliced, with_times
 from trajsim.physics.wiring import SAME_TIME, Wiring
@@ -257,7 +257,7 @@ class _SlicedPass(_Pass):
         for first, last in pairwise(np.searchsorted(edges, self.points)):
             lengths = np.diff(edges[first : last + 1])
             starts = (edges[first:last] + lengths / 2) % model.period - lengths / 2
-            maps = magnus.propagators(model, matrices, starts, starts + lengths)
+            maps = step_maps(model, matrices, starts, starts + lengths)
             whole = reduce(lambda done, n: maps.take(n).after(done), range(1, len(lengths)), maps.take(0))
             found.append((whole.values, float(whole.logs)))
         return found

@@ -16,7 +16,7 @@ from trajsim.errors import InputError
 from trajsim.inputs.tolerances import ROUNDING, TINY
 from trajsim.kernels.layout import TAYLOR_REACH, TAYLOR_TERMS
 from trajsim.physics.exact.propagators import CALL_SECONDS, product_seconds
-from trajsim.physics.magnus import Maps, choose_steps, propagators
+from trajsim.physics.magnus import Maps, choose_steps, step_maps
 from trajsim.physics.model.states import Initial
 from trajsim.physics.operators import adjoint, density, to_hermitian, to_real
 from trajsim.physics.taylor import STEP_REACH, USUAL_TERMS, taylor_step
@@ -141,7 +141,7 @@ class _Propagators:
 
     def __init__(self, model: VaryingWiring, matrices: np.ndarray, edges: np.ndarray) -> None:
         self.model, self.matrices, self.edges = model, matrices, edges
-        self.blocks = [propagators(model, matrices, edges[:-1], edges[1:])]  # of 1, 2, 4, ... steps
+        self.blocks = [step_maps(model, matrices, edges[:-1], edges[1:])]  # of 1, 2, 4, ... steps
         while (count := len((last := self.blocks[-1]).logs)) > 1:
             self.blocks.append(last.take(slice(1, count, 2)).after(last.take(slice(0, count - 1, 2))))
         self.period = Maps(np.eye(matrices.shape[1])[None], np.zeros(1))
@@ -158,18 +158,18 @@ class _Propagators:
 
     def between(self, starts: np.ndarray, stops: np.ndarray) -> Maps:
         """From each of N times to another."""
-        edges, steps, period = self.edges, len(self.edges) - 1, self.model.terms.period or math.inf
+        edges, steps, period = self.edges, len(self.edges) - 1, self.model.period
         (early, starts), (late, stops) = np.divmod(starts, period), np.divmod(stops, period)
         first, last = ((np.searchsorted(edges, x, "right") - 1).clip(0, steps - 1) for x in (starts, stops))
         onward, within = late > early, (late == early) & (first == last)
-        maps = propagators(self.model, self.matrices, starts, np.where(within, stops, edges[first + 1]))
+        maps = step_maps(self.model, self.matrices, starts, np.where(within, stops, edges[first + 1]))
         self._through(maps, first + 1, np.where(onward, steps, last))
         periods, power = (late - early - 1).clip(0).astype(np.int64), self.period
         while periods.any():
             maps.put(at := np.flatnonzero(periods & 1), power.after(maps.take(at)))
             periods, power = periods >> 1, power.after(power)
         self._through(maps, 0 * last, last * onward)
-        return propagators(self.model, self.matrices, np.where(within, stops, edges[last]), stops).after(maps)
+        return step_maps(self.model, self.matrices, np.where(within, stops, edges[last]), stops).after(maps)
 
 
 def _by_propagators(
@@ -182,7 +182,7 @@ def _by_propagators(
     progress: Progress,
 ) -> Iterator[_Report]:
     """What becomes of a vector along one record, given its equation at each of the model's `samples`."""
-    size, period, stops = len(vector), model.terms.period or math.inf, events.with_stops(times, REPORT)
+    size, period, stops = len(vector), model.period, events.with_stops(times, REPORT)
     span, stages, since = min(period, times[-1]) or 1.0, stops.stage_before, np.append(0, stops.time[:-1])
     most = min(10 * limits.SLICES, MOST_BYTES // (32 * size**2 * len(np.unique(stages))))
     accuracy_of_span = max(accuracy * span / max(times[-1], span), _FINEST)

@@ -40,9 +40,7 @@ _BATCH = 2**18  # entries of the dense matrices that are exponentiated together
 Start = tuple[np.ndarray, int, float]  # a state, the stage in which its pulse began, and how long ago
 # From a state (R, K, n) at some time of the run, to those after each of P further times.
 Propagator = Callable[[np.ndarray, float, np.ndarray], Iterable[np.ndarray]]
-_Solver = Callable[
-    [np.ndarray, np.ndarray], np.ndarray
-]  # likewise for a constant matrix, which needs no time
+_Evolution = Callable[[np.ndarray, np.ndarray], np.ndarray]  # the same for a constant matrix, at any time
 
 
 class ClickEquation:
@@ -199,7 +197,7 @@ def series_terms(wiring: Wiring) -> list[np.ndarray]:
     return [terms.clip(max=_MOST_UNKNOWNS).astype(int) for terms in counts]
 
 
-def _quickest(factors: np.ndarray, matrices: list[Sparse], times: np.ndarray, haste: float) -> _Solver:
+def _quickest(factors: np.ndarray, matrices: list[Sparse], times: np.ndarray, haste: float) -> _Evolution:
     """By dense exponentials or by short sparse steps, whichever is estimated to be quicker."""
     (count, terms, _), size, longest = factors.shape, matrices[0].shape[0], times[-1]
     norm = abs(factors).sum(axis=1).max(axis=0) @ [abs(m).sum(axis=0).max() for m in matrices] + TINY
@@ -240,7 +238,7 @@ def toeplitz(series: np.ndarray) -> np.ndarray:
     return series[:, lag] * (lag >= 0)[..., None]
 
 
-def _by_exponentials(factors: np.ndarray, matrices: np.ndarray, longest: float) -> _Solver:
+def _by_exponentials(factors: np.ndarray, matrices: np.ndarray, longest: float) -> _Evolution:
     (count, terms, _), size = factors.shape, matrices.shape[-1]
     if np.iscomplexobj(factors):  # many equations, each for few times
         batches = np.array_split(factors[:, 0], min(math.ceil(count * size**2 / _BATCH), count))

@@ -11,14 +11,8 @@ from itertools import count, pairwise
 import numpy as np
 from scipy import integrate, sparse
 
-from trajsim.physics.counting.equation import (
-    ROUGHER,
-    ClickEquation,
-    Propagator,
-    Start,
-    series_terms,
-    toeplitz,
-)
+from trajsim.physics.counting import equation as constant
+from trajsim.physics.counting.equation import ClickEquation, Propagator, Start, toeplitz
 from trajsim.physics.exact.propagators import ENTRY_SECONDS, Budget, NoPrediction
 from trajsim.physics.operators import Sparse
 from trajsim.physics.varying import VaryingWiring
@@ -73,9 +67,8 @@ class VaryingEquation(ClickEquation):
         solver = _Solver(self, [sum(part[1:], part[0])[kept][:, kept] for part in self.parts], Budget())
         identity = np.eye(len(kept))
         change = next(solver.states(identity, 0.0, np.array([period]))) - identity
-        solution, _, rank, _ = np.linalg.lstsq(
-            np.vstack([self.trace[kept], change]), np.eye(1, len(kept) + 1)[0], 100 * self.tolerance
-        )
+        equations, unit_trace = np.vstack([self.trace[kept], change]), np.eye(1, len(kept) + 1)[0]
+        solution, _, rank, _ = np.linalg.lstsq(equations, unit_trace, 100 * self.tolerance)
         if rank < len(kept):
             raise NoPrediction("the model has no unique state that repeats with its period")
         return np.bincount(kept, solution, len(self.trace))
@@ -85,8 +78,8 @@ def varying_equations(model: VaryingWiring) -> list[VaryingEquation]:
     """The equation and, if timers that clicks start make that approximate, a rougher one."""
     if not model.generic.clicks_start_timers:
         return [VaryingEquation(model, np.zeros(model.base.stages, int))]
-    terms = series_terms(model.generic)[0].clip(max=_MOST_TERMS)
-    return [VaryingEquation(model, (share * terms).astype(int)) for share in (1, ROUGHER)]
+    terms = constant.series_terms(model.generic)[0].clip(max=_MOST_TERMS)
+    return [VaryingEquation(model, (share * terms).astype(int)) for share in (1, constant.ROUGHER)]
 
 
 class _Solver:
@@ -154,10 +147,8 @@ class _Solver:
         (periods, phases), size = np.divmod(times, self.period), state[0].size
         phases, which = np.unique(np.append(phases, self.period), return_inverse=True)
         identities = np.tile(np.eye(size, dtype=state.dtype), (len(state), 1, 1))
-        within, columns = (
-            list(self.states(identities, start % self.period, phases)),
-            state.reshape(-1, size, 1),
-        )
+        within = list(self.states(identities, start % self.period, phases))
+        columns = state.reshape(-1, size, 1)
         for passed, phase in zip(np.diff(periods, prepend=0).astype(int), which, strict=False):
             columns = np.linalg.matrix_power(within[-1], passed) @ columns
             yield (within[phase] @ columns).reshape(state.shape)
