@@ -47,12 +47,19 @@ def assert_same_bits(run, other):
 def test_one_launch_for_both_gives_the_bits_of_two(case, monkeypatch, launches):
     with monkeypatch.context() as patch:
         patch.setattr(executors, "RECORDS_IN_FLIGHT", 0)
+        patch.setattr(executors, "free_memory", lambda: 0)
         apart = simulate(case)
     launches.clear()
     monkeypatch.setattr(event_log, "_BATCH_BYTES", 1)
     assert_same_bits(simulate(case), apart)
     assert len(launches) == (1 if case in ("jump clock", "three levels") else 3)
     assert [index for launch in launches for index in launch] == list(range(2500))
+
+
+def test_large_chunks_are_simulated_once_where_memory_allows(monkeypatch):
+    monkeypatch.setattr(executors, "RECORDS_IN_FLIGHT", 0)
+    monkeypatch.setattr(event_log, "record_trajectories", None)  # which would simulate them again
+    assert len(simulate("three levels").columns["events"]) == 2500
 
 
 def test_a_log_that_overflows_loses_no_event_and_counts_none_twice(monkeypatch, launches):

@@ -28,7 +28,7 @@ from trajsim.sampling.arguments import as_threads
 from trajsim.sampling.event_log import RecordColumns, batch_size, batches, launch_recording
 from trajsim.sampling.launch import Stopped
 from trajsim.sampling.plan import Plan
-from trajsim.sampling.resources import usable_cpus
+from trajsim.sampling.resources import free_address_space, free_memory, usable_cpus
 from trajsim.sampling.tally import Tally, tally_trajectories
 
 _INLINE_WORK = 2**22  # the calling thread cannot be interrupted, so it takes no larger chunks than this
@@ -197,6 +197,9 @@ def pieces(
     # Recording and tallying at once saves half of the work, but holds a chunk for each worker and the writer.
     room = int(RECORDS_IN_FLIGHT / event_log.recorded_chunk_bytes(plan))
     at_once = room > (0 if holds_records else workers.count())
+    if holds_records and not at_once:  # larger chunks will do, if making all records at once would fit well
+        free = min(free_memory(), free_address_space())
+        at_once = plan.spec.kept * event_log.working_bytes(plan) < free / 2
     writes_many = not holds_records and plan.spec.kept > (first + 1) * plan.chunk_size
     # A single worker gets a thread only to go on while this one writes.
     alone = first + 1 >= plan.chunks or (workers.count() == 1 and not writes_many)
