@@ -69,6 +69,18 @@ def next_queue(queues: Any, picked: Array) -> tuple[int, int]:
     return int(np.int64(stage)), int(np.int64(count))
 
 
+@inline
+def _whole_vectors(queues: Any, picked: Array, stage: int, taken: int) -> int:
+    """Send the lanes beyond the last whole vector back, to share one with those that will be due again."""
+    whole = taken - taken % WIDTH
+    if not 0 < whole < taken:
+        return taken
+    queues.heads[stage] = picked[whole]  # which is still linked to those behind it
+    queues.turns[queues.ends[1] & np.uint64(len(queues.turns) - 1)] = stage
+    queues.ends[1] += np.uint64(1)
+    return whole
+
+
 @routine
 def park(lanes: Array, count: int, work: Any, timed: bool) -> None:
     """Make the states in `lanes` the newest events."""
@@ -159,6 +171,7 @@ def advance(lanes: Array, count: int, limit: float, job: Any, machine: Any, work
     join_queues(queues, lanes, work.everyone, count, at.CLOCK, limit, parked)
     while anyone_waiting(queues) and not work.stop[0]:
         stage, taken = next_queue(queues, picked)
+        taken = _whole_vectors(queues, picked, stage, taken)
         _collect(lanes, taken, machine.stages[stage].duration < math.inf, job, parked, picked, spare)
         step(spare, taken, stage, job, machine, work, outputs)
         _put_back(lanes, taken, machine.stages[stage].sets_timer, job, parked, picked, spare)
