@@ -7,6 +7,7 @@ Some of Numba's private parts are overridden, to compile sooner and to survive a
 version of Numba lacks one of them, plain Numba takes its place.
 """
 
+import gc
 import hashlib
 import pickle
 import re
@@ -28,6 +29,9 @@ _PROCESSOR = config.CPU_NAME or llvmlite.binding.get_host_cpu_name()
 FEATURES = config.CPU_FEATURES or ""
 with suppress(RuntimeError):  # on some systems LLVM cannot tell
     FEATURES += llvmlite.binding.get_host_cpu_features().flatten() * (config.CPU_FEATURES is None)
+
+# Compiling makes millions of objects that stay. At its usual pace, the garbage collector adds a tenth.
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 # Kernels allocate nothing, so they can do without Numba's reference counting and its atomic instructions.
 _SAVINGS = {"_nrt": False, "no_cfunc_wrapper": True}
@@ -112,17 +116,38 @@ class _CalleeLibrary(_private(codegen, "JITCodeLibrary")):  # type: ignore[misc]
         super()._finalize_final_module()
 
 
+class _VectorLibrary(_private(codegen, "JITCodeLibrary")):  # type: ignore[misc]
+    """Code that is written in vectors already. Unrolling or vectorising its loops only makes it longer."""
+
+    def _optimize_final_module(self) -> None:
+        try:
+            options = llvmlite.binding.create_pipeline_tuning_options(speed_level=3)
+            options.loop_unrolling = options.loop_vectorization = False
+            passes = llvmlite.binding.create_pass_builder(self._codegen._tm, options)
+            passes.getModulePassManager().run(self._final_module, passes)
+        except (AttributeError, TypeError):
+            super()._optimize_final_module()
+
+
 class CalleeCompiler(Compiler):
     """The `pipeline_class` of a function that only other kernels call."""
 
+    library_class: Any = _CalleeLibrary
+
     def compile_extra(self, function: Kernel) -> Any:
         with suppress(AttributeError, TypeError):
-            library = _CalleeLibrary(self.state.targetctx.codegen(), function.__qualname__)
-            if all(
-                hasattr(library, name) for name in ("_finalized", "_final_module", "_get_module_for_linking")
-            ):
+            library = self.library_class(self.state.targetctx.codegen(), function.__qualname__)
+            needed = "_finalized", "_final_module", "_get_module_for_linking"
+            if all(hasattr(library, name) for name in needed):
+                library.enable_object_caching()
                 self.state.library = library
         return super().compile_extra(function)
+
+
+class VectorCompiler(CalleeCompiler):
+    """The `pipeline_class` of an entry kernel that is written in vectors."""
+
+    library_class = _VectorLibrary
 
 
 def _callee(function: Kernel, **options: Any) -> Kernel:
@@ -148,9 +173,9 @@ def merged(function: Kernel) -> Kernel:
     return _callee(function, inline="always")
 
 
-def entry(function: Kernel) -> Any:
+def entry(function: Kernel, **options: Any) -> Any:
     """A kernel that Python calls. It is compiled on first use, and cached on disk if there is a place."""
-    kernel = njit(**_OPTIONS)(function)
+    kernel = njit(**options, **_OPTIONS)(function)
     if can_compile():
         _attach_cache(kernel)
     return kernel
@@ -167,5 +192,10 @@ def prepare(kernel: Any, arguments: tuple[Any, ...], announce: Callable[[], None
         def on_end(self, ended: Any) -> None:
             pass
 
-    with event.install_listener("numba:compile", Listener()):
-        kernel.compile(tuple(map(typeof, arguments)))
+    usual = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    try:
+        with event.install_listener("numba:compile", Listener()):
+            kernel.compile(tuple(map(typeof, arguments)))
+    finally:
+        gc.set_threshold(*usual)

@@ -44,11 +44,15 @@ def add_states(tables: Any, now: Array, count: int, job: Any, work: Any, sums: A
     """Add what gives the mean state, and the means and variances of observables, to one point's sums."""
 
 
-def write_ket(tables: Any, lanes: Array, place: int, kets: Array, frame: Array, target: Array) -> None:
+def prepare_kets(tables: Any, lanes: Array, tile: int, count: int, work: Any) -> None:
+    """Do for the first `count` lanes of a tile at once what `write_ket` needs, in work.scratch."""
+
+
+def write_ket(tables: Any, lanes: Array, place: int, scratch: Array, frame: Array, target: Array) -> None:
     """Write one lane's state into `target` (D,), turned from its stage's frame into the laboratory basis."""
 
 
-def look_ahead(tables: Any, now: Array, count: int, kets: Array, operators: Array, job: Any) -> None:
+def look_ahead(tables: Any, now: Array, count: int, operators: Array, job: Any, work: Any) -> None:
     """Put ⟨ψ|W|ψ⟩ into AHEAD, with each lane's own stage's W of `operators` (S, D, D).
 
     If the machine is closed, W is zero on the target, and the result is over the infidelity.

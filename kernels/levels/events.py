@@ -12,7 +12,8 @@ from trajsim.kernels.dynamics import IMPOSSIBLE, choose_outcome, conclude_event,
 from trajsim.kernels.layout import TILE, WIDTH
 from trajsim.kernels.levels import (
     kets,
-    snapshot,  # noqa: F401  (the other operations)
+    snapshot,  # noqa: F401  (this and the next have the other operations)
+    sums,  # noqa: F401
 )
 from trajsim.kernels.levels.kets import fetch, log_infidelity, normalise, place_size, put, take, tile_size
 from trajsim.kernels.levels.ladder import wait
@@ -27,6 +28,7 @@ from trajsim.kernels.simd.moves import (
     gather_at,
     load,
     load_complex,
+    scatter,
     store,
     store_complex,
 )
@@ -34,12 +36,13 @@ from trajsim.kernels.simd.vectors import Array, Real, all_of, conj, fma, imag, m
 from trajsim.kernels.simd.vmath import exp_and_expm1, half_turn, log
 
 
-@kets.unrolled
-def _image(levels: int, operator: Array, jump: Any, tiles: Array, target: int, scale: Real) -> Real:
+@routine
+def _image(operator: Array, jump: Any, tiles: Array, levels: int, target: int, scale: Real) -> Real:
     """Apply a jump operator to the kets in tile 0, whose exp(q/2) is `scale`. Returns the rates.
 
     After a triangular jump y keeps its q. If the jump is `off_target_only`, the whole image lacks `scale`.
     """
+    align_stack()
     tail = splat(0.0)
     for i in range(levels):
         entries = operator[np.uint64(i)]
@@ -77,7 +80,7 @@ def jump(
     rate = splat(0.0)
     for index in range(first, last + 1):
         image = (1 + index - first) * size
-        store(tiles, image, _image(levels, system.operators[index], system.jumps[index], tiles, image, scale))
+        store(tiles, image, _image(system.operators[index], system.jumps[index], tiles, levels, image, scale))
         if index < timeout:  # the rates wait in the images' rows for q
             rate += load(tiles, image)
 
@@ -165,7 +168,7 @@ def set_states(system: Any, lanes: Array, count: int, job: Any, work: Any) -> No
         else:
             offsets = load(lanes, tile + at.CHANNEL) * (2 * levels)
             for row in range(2 * levels):
-                store(tiles, FIRST + row * WIDTH, gather_at(system.kets.view(np.float64), row, offsets))
+                store(tiles, FIRST + row * WIDTH, gather_at(system.kets, row, offsets))
         store(tiles, LOG_SCALE, 0.0)
         normalise(tiles, levels, 0, splat(1.0))
         if job.uniform:
@@ -211,20 +214,21 @@ def wait_and_jump(
 
 
 @implements(dynamics.look_ahead, LevelTables)
-def look_ahead(system: Any, now: Array, count: int, kets: Array, operators: Array, job: Any) -> None:
-    """Lane by lane, from its (q, x, y)."""
-    levels = operators.shape[1]
-    for lane in range(count):
-        place = lane // WIDTH * TILE + lane % WIDTH
-        W, q = operators[np.uint32(now[place + at.STAGE] - job.offset)], int(now[place + KET])
-        value = 0.0
-        for i in range(levels - 1, -1, -1):
-            component, rest = complex(kets[q + 1 + 2 * i], kets[q + 2 + 2 * i]), 0j
-            for j in range(i + 1, levels):
-                rest += W[i, j] * complex(kets[q + 1 + 2 * j], kets[q + 2 + 2 * j])
-            scale = 1.0 if i or job.closed else math.exp(kets[q] / 2)
-            value = value * scale**2 + (component.conjugate() * (W[i, i] * component + 2 * scale * rest)).real
-        now[place + at.AHEAD] = value
+def look_ahead(system: Any, now: Array, count: int, operators: Array, job: Any, work: Any) -> None:
+    """Stage by stage."""
+    levels, tiles, size = operators.shape[1], work.scratch, tile_size(operators.shape[1])
+    join_queues(work.queues, now, work.everyone, count, at.STAGE, math.inf, now[:0])
+    while anyone_waiting(work.queues):
+        stage, taken = next_queue(work.queues, work.picked)
+        for first in range(0, taken, WIDTH):
+            fetch(tiles, levels, work.kets, gather(now, KET, work.picked, first))
+            if not job.closed:
+                kets.expand(tiles, levels, 0, 0)
+            kets.multiply_whole(operators[stage - job.offset], tiles, 0, tiles, size)
+            value = splat(0.0)
+            for row in range(FIRST, size, WIDTH):
+                value = fma(load(tiles, row), load(tiles, size + row), value)
+            scatter(now, at.AHEAD, work.picked, first, value)
 
 
 @implements(dynamics.adopt_states, LevelTables)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from trajsim.kernels.compiler import Kernel, inline, routine
+from trajsim.kernels.compiler import inline, routine
 from trajsim.kernels.layout import PACKED, WIDTH
 from trajsim.kernels.levels import layout
 from trajsim.kernels.levels.layout import COMPONENT, FIRST, LOG_SCALE
@@ -37,23 +37,6 @@ def tile_size(levels: int) -> int:
 
 
 place_size = inline(layout.place_size)
-
-
-def unrolled(function: Kernel) -> Kernel:
-    """A routine whose first argument is the number of levels.
-
-    It gets a copy each for three and for four levels, where the loops would cost as much as the arithmetic.
-    """
-    body = inline(function)
-
-    def copies(levels: int, *others: Any) -> Any:
-        align_stack()
-        if levels == 3:
-            return body(3, *others)
-        return body(4, *others) if levels == 4 else body(levels, *others)
-
-    copies.__qualname__ = function.__qualname__
-    return routine(copies)
 
 
 @routine
@@ -108,18 +91,25 @@ def multiply(matrix: Array, tiles: Array, levels: int, source: int, target: int,
 
 
 @routine
-def multiply_whole(matrix: Array, sources: Array, source: int, targets: Array, target: int) -> Real:
-    """Apply a square matrix to ordinary vectors, from tile to tile. Returns their new squared norms."""
+def multiply_whole(matrix: Array, sources: Array, source: int, targets: Array, target: int) -> None:
+    """Apply a square matrix to ordinary vectors, from tile to tile."""
     align_stack()
     for i in range(len(matrix)):
         entries, row = matrix[np.uint64(i)], splat(0j)
         for j in range(len(matrix)):
             row = add_product(entries[np.uint64(j)], sources, source + FIRST + COMPONENT * j, row)
         store_complex(targets, target + FIRST + COMPONENT * i, row)
-    norm = splat(0.0)
-    for place in range(target + FIRST, target + tile_size(len(matrix)), COMPONENT):
-        norm += vectors.abs2(load_complex(targets, place))
-    return norm
+
+
+@inline
+def two_rows(matrix: Any, pair: int, sources: Array, source: int) -> tuple[Real, Real]:
+    """The products of a pair of rows of a `Sparse` matrix with the vector whose rows begin at `source`."""
+    upper = lower = splat(0.0)
+    for n in range(matrix.first[pair], matrix.first[pair + 1]):
+        value, entries = load(sources, source + matrix.columns[np.uint64(n)]), np.uint64(2 * n)
+        upper = fma(value, matrix.entries[entries], upper)
+        lower = fma(value, matrix.entries[entries + np.uint64(1)], lower)
+    return upper, lower
 
 
 @inline

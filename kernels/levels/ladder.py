@@ -1,10 +1,10 @@
 """Waiting, for the kets of one tile that share a stage.
 
 Rung r of the ladder is the propagator exp(-G·h·2^r). Going down it, each lane takes the rungs that leave
-its survival above η and its wait below its limit. What is left is less than h, where a short Taylor
-series will do and the survival is a polynomial. Unlike eigenvectors, this holds at exceptional points.
+its survival above η and its wait below its limit. What is left is less than h, where the kets and their
+survival are polynomials in time. Unlike eigenvectors, this holds at exceptional points.
 
-The kets are in tile 0 of `tiles`. Term m of their series goes into tile m, and the polynomial after those.
+The kets are in tile 0 of `tiles`. Their term m goes into tile m, and the terms of the survival after those.
 """
 
 import math
@@ -12,8 +12,8 @@ from typing import Any
 
 from trajsim.kernels.compiler import inline, routine
 from trajsim.kernels.layout import WIDTH
-from trajsim.kernels.levels.kets import multiply, normalise, root_of_exp, take, tile_size, unrolled
-from trajsim.kernels.levels.layout import COMPONENT, FIRST, LOG_SCALE, TERMS
+from trajsim.kernels.levels.kets import multiply, normalise, root_of_exp, take, tile_size
+from trajsim.kernels.levels.layout import COMPONENT, DEGREE, FIRST, LOG_SCALE, TERMS
 from trajsim.kernels.simd import vectors
 from trajsim.kernels.simd.moves import align_stack, load, load_complex, store, store_complex
 from trajsim.kernels.simd.vectors import Array, Real, abs2, all_of, fma, maximum, minimum, splat, where
@@ -71,11 +71,12 @@ def _dark_share(tiles: Array, dark: Array, scale: Real) -> Real:
     return fma(share * scale, scale, abs2(load_complex(tiles, FIRST)) * dark[0])
 
 
-@unrolled
-def _survival_polynomial(levels: int, tiles: Array, scale: Real) -> None:
+@routine
+def _survival_polynomial(tiles: Array, levels: int, scale: Real) -> None:
     """From the terms of the series, the coefficients of the squared norm, into the rows after theirs."""
+    align_stack()
     size = tile_size(levels)
-    for degree in range(TERMS + 1):
+    for degree in range(DEGREE + 1):
         head = re = im = splat(0.0)
         for m in range(max(degree - TERMS + 1, 0), degree // 2 + 1):
             left, right = m * size + FIRST, (degree - m) * size + FIRST
@@ -92,8 +93,8 @@ def _survival_polynomial(levels: int, tiles: Array, scale: Real) -> None:
 @inline
 def _excess(tiles: Array, powers: int, margin: Real, part: Real) -> tuple[Real, Real]:
     """The survival less η after this part of a step, and its derivative."""
-    excess, slope = load(tiles, powers + TERMS * WIDTH), splat(0.0)
-    for degree in range(TERMS - 1, -1, -1):
+    excess, slope = load(tiles, powers + DEGREE * WIDTH), splat(0.0)
+    for degree in range(DEGREE - 1, -1, -1):
         slope = fma(slope, part, excess)
         excess = fma(excess, part, load(tiles, powers + degree * WIDTH) if degree else margin)
     return excess, slope
@@ -168,9 +169,10 @@ def _highest_rung(ladders: Any, stage: int, tiles: Array, scale: Real, eta: Real
     return ladder.rungs - 1
 
 
-@unrolled
-def _short_rungs(levels: int, rungs: Array, tiles: Array, scale: Real, eta: Real, most: Real) -> Real:
+@routine
+def _short_rungs(rungs: Array, tiles: Array, levels: int, scale: Real, eta: Real, most: Real) -> Real:
     """Go down these rungs, within `most` steps. Returns the steps taken."""
+    align_stack()
     steps, span, trial = splat(0.0), math.ldexp(1.0, len(rungs)), tile_size(levels)
     longest = vectors.largest(most)
     for rung in range(len(rungs) - 1, -1, -1):
@@ -183,12 +185,12 @@ def _short_rungs(levels: int, rungs: Array, tiles: Array, scale: Real, eta: Real
     return steps
 
 
-@unrolled
-def _expand_series(levels: int, exponents: Array, tiles: Array, scale: Real) -> None:
-    """Put (-G·h)^m ψ/m! into tile m."""
-    size = tile_size(levels)
+@routine
+def _expand_series(terms: Array, tiles: Array, levels: int, scale: Real) -> None:
+    """Put term m, which is close to (-G·h)^m ψ/m!, into tile m."""
+    align_stack()
     for m in range(1, TERMS):
-        multiply(exponents[m - 1], tiles, levels, (m - 1) * size, m * size, scale)
+        multiply(terms[m - 1], tiles, levels, 0, m * tile_size(levels), scale)
 
 
 @routine
@@ -224,13 +226,13 @@ def wait(ladders: Any, stage: int, tiles: Array, log_eta: Real, limit: Real) -> 
         scale, eta = root_of_exp(load(tiles, LOG_SCALE)), root_of_exp(2.0 * (log_eta - log_survival))
         most = where(steps < math.inf, most - steps, 0.0)
     rungs = ladders.matrices[ladder.base : ladder.base + min(highest + 1, ladder.short)]
-    short_steps = _short_rungs(levels, rungs, tiles, scale, eta, most)
+    short_steps = _short_rungs(rungs, tiles, levels, scale, eta, most)
     most -= short_steps
 
-    _expand_series(levels, ladders.matrices[ladder.base - TERMS + 1 : ladder.base], tiles, scale)
+    _expand_series(ladders.matrices[ladder.base - TERMS + 1 : ladder.base], tiles, levels, scale)
     part = minimum(most, 1.0)
     if not all_of(eta == 0.0):
-        _survival_polynomial(levels, tiles, scale)
+        _survival_polynomial(tiles, levels, scale)
         part = _root(tiles, TERMS * tile_size(levels), eta, part)
     _sum_series(tiles, levels, part)
     norm, scale = normalise(tiles, levels, 0, scale)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trajsim.kernels.layout import PACKED, STATE, WIDTH
+from trajsim.kernels.layout import PACKED, STATE, TAYLOR_REACH, WIDTH
 
 # A ket tile holds the kets of WIDTH lanes: a row for q, then two rows for each component.
 LOG_SCALE = 0
@@ -18,21 +18,22 @@ COMPONENT = 2 * WIDTH
 
 # Between events the kets lie in Work.kets, each in one piece and in that order. A lane has three places:
 # two that its events use in turn, so that the one before the newest survives, and one for a point.
-# Work.present has tiles of the kets at a point, as ordinary vectors in the laboratory basis.
+# Work.present has tiles of the kets at a point, as ordinary vectors in the laboratory basis: see `carry`.
 PLACES = 3
 KET = STATE  # the lane's rows: the offset of its ket,
 HOME = STATE + WIDTH  # and that of its first place
 
-# Within one step h of the ladder, this many terms of Taylor's series give exp(-G·t),
+# Within one step h of the ladder, exp(-G·t) is a polynomial in t/h with this many terms,
 TERMS = 6
-STEP_NORM = 1 / 48  # provided that ‖G‖·h is this: the first term left out is at most 1e-13
+STEP_NORM = TAYLOR_REACH  # provided that ‖G‖·h is this: it is then off by less than 1e-13
+DEGREE = 8  # of the survival within a step. The two higher terms of the squared norm are smaller than that
 
 EVEN = 1e-15  # a spacing of times that is off by this part of the later one is off by rounding only
 
 LADDER_TYPE = np.dtype(
     [
         ("step", "f8"),  # h. Rung r is the propagator over h·2^r
-        ("base", "i8"),  # the place of rung 0 in Ladders.matrices. Before it come -G·h/m for 0 < m < TERMS
+        ("base", "i8"),  # the place of rung 0 in Ladders.matrices. The polynomial's terms come before it
         ("rungs", "i8"),
         ("short", "i8"),  # the rungs below this one shrink no ket by much, and need no logarithms
         ("usual", "i8"),  # few waits outlast this rung, so the search for the highest rung starts here
@@ -83,43 +84,58 @@ class Modes(NamedTuple):
     reach: np.ndarray
 
 
+class Sparse(NamedTuple):
+    """A real matrix without its zeros. Its rows are held two by two, which keeps a processor busy.
+
+    Attributes:
+        first: (M + 1,), where each pair of rows begins in the next two.
+        columns: (N,), those in which either row has an entry, times WIDTH.
+        entries: (2N,), those of the two rows in turn.
+    """
+
+    first: np.ndarray
+    columns: np.ndarray
+    entries: np.ndarray
+
+
 class Carry(NamedTuple):
     """What takes the kets of a single stage from one reporting time to the next, in the laboratory basis.
 
     Attributes:
-        spacing: The commonest time between two of those.
-        matrix: (D, D), exp(-G·spacing) but for a phase. It has no rows if kets are not to be carried.
+        spacing: The commonest time between two of those, or 0 if kets are not to be carried.
+        matrix: exp(-G·spacing) but for a phase, acting on real and imaginary parts. It has zeros between
+            levels that are far apart or differ in a conserved number, and at resonance in half its places.
+        rows: (D, 2), the part that each of its rows gives, times WIDTH. Rows with the same zeros are paired.
+        modes: (D, D), the V of `Modes`.
         target: (D,), or empty.
     """
 
     spacing: float
-    matrix: np.ndarray
+    matrix: Sparse
+    rows: np.ndarray
+    modes: np.ndarray
     target: np.ndarray
 
 
 class Readout(NamedTuple):
     """What is summed at a point: a density matrix for each of the monitor's stages, then Σ<O> and Σ<O>².
 
-    The <O> of each of n probes is a weighted sum of *products*: the D populations, and then the real and the
-    imaginary part of ψ_i·ψ_j* for each of the `pairs`. Natural operators are sparse, and need few of those.
+    The <O> of each probe is a weighted sum of *products*: the D populations, and then the real and the
+    imaginary part of ψ_i·ψ_j* for each of the `couplings`. Natural operators need few of those.
 
     Attributes:
         frames: (S, D, D), the stages' basis vectors as columns.
         memory: (S,), the monitor's stage that each stage shows.
-        probes: (S, n), which of the M distinct operators each probe is in each stage.
-        pairs: (N, 2), the i < j that any of those couples.
-        first_terms: (M + 1,), where each one's terms begin in the next two.
-        products: Of each term.
-        weights: Likewise.
+        probes: (S, n/2), the pair of rows of `weights` for each two probes in each stage.
+        couplings: (N, 2), the i < j that any probe couples.
+        weights: Of the products.
     """
 
     frames: np.ndarray
     memory: np.ndarray
     probes: np.ndarray
-    pairs: np.ndarray
-    first_terms: np.ndarray
-    products: np.ndarray
-    weights: np.ndarray
+    couplings: np.ndarray
+    weights: Sparse
 
 
 class LevelTables(NamedTuple):
@@ -133,7 +149,7 @@ class LevelTables(NamedTuple):
         jumps: (N,), of JUMP_TYPE.
         targets: (S, D), or no rows if there are none.
         aligned: (S,), whether the frame begins with the target.
-        kets: One for each row of `MachineTables.starts`.
+        kets: (N, D, 2), real and imaginary parts, for each row of `MachineTables.starts`.
         readout: What is summed at a point.
     """
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from trajsim.kernels import dynamics
 from trajsim.kernels import layout as at
-from trajsim.kernels.compiler import entry
+from trajsim.kernels.compiler import VectorCompiler, entry
 from trajsim.kernels.loop.advance import advance, park, pass_quiet, unpark
 from trajsim.kernels.loop.draws import start
 from trajsim.kernels.loop.importance import reweight_survivors
@@ -26,7 +26,7 @@ def entry_named(name: str) -> Any:
     """`run_job` as a kernel that Python calls. Each dynamics has its own, compiled and cached apart."""
     function = FunctionType(run_job.__code__, run_job.__globals__, name)
     function.__qualname__ = name
-    return entry(function)
+    return entry(function, pipeline_class=VectorCompiler)
 
 
 def run_job(jobs: Any, machine: Any, points: Array, work: Any, sums: Any, events: Any) -> bool:
@@ -93,7 +93,7 @@ def run_job(jobs: Any, machine: Any, points: Array, work: Any, sums: Any, events
                 if resamples:
                     operators, ahead = machine.look_ahead, len(machine.look_ahead) > 0
                     if ahead:
-                        dynamics.look_ahead(machine.dynamics, now, count, work.kets, operators[p], job)
+                        dynamics.look_ahead(machine.dynamics, now, count, operators[p], job, work)
                     spread = expect_copies(now, lanes, count, added, ahead, job.closed)
                     unscaled[p, at.STEERING_SPREAD] += spread
                     resample((now, lanes, other if job.lockstep else lanes), work, count, p, job)

@@ -27,6 +27,8 @@ def log_events(lanes: Array, count: int, job: Any, machine: Any, work: Any, log:
     offset = job.offset
     for lane in range(count):
         place = lane // WIDTH * TILE + lane % WIDTH
+        if lane % WIDTH == 0:
+            dynamics.prepare_kets(machine.dynamics, lanes, place, count - lane, work)
         owner, draw = int(_read(lanes, place, at.INDEX)) - first, int(_read(lanes, place, at.DRAWS))
         target, row = log.initial_kets, np.uint64(owner)
         if draw:
@@ -45,5 +47,5 @@ def log_events(lanes: Array, count: int, job: Any, machine: Any, work: Any, log:
             if not each:
                 log.owners[0, row], log.owners[1, row] = owner, draw
         frame = log.frames[np.uint64(int(_read(lanes, place, at.STAGE)))]
-        dynamics.write_ket(machine.dynamics, lanes, place, work.kets, frame, target[row])
+        dynamics.write_ket(machine.dynamics, lanes, place, work.scratch, frame, target[row])
     job.logged = logged

@@ -171,7 +171,7 @@ def wait_and_jump(
 
 
 @implements(dynamics.look_ahead, QubitTables)
-def look_ahead(qubit: Any, now: Array, count: int, kets: Array, operators: Array, job: Any) -> None:
+def look_ahead(qubit: Any, now: Array, count: int, operators: Array, job: Any, work: Any) -> None:
     """Lane by lane."""
     for lane in range(count):
         place = lane // WIDTH * TILE + lane % WIDTH

@@ -99,8 +99,13 @@ def lane_state(lanes: Array, place: int) -> tuple[complex, complex]:
     return x, complex(lanes[np.uint64(place + Y)], lanes[np.uint64(place + Y + WIDTH)])
 
 
+@implements(dynamics.prepare_kets, QubitTables, merged=True)
+def prepare_kets(qubit: Any, lanes: Array, tile: int, count: int, work: Any) -> None:
+    """Four products a lane are not worth it."""
+
+
 @implements(dynamics.write_ket, QubitTables, merged=True)
-def write_ket(qubit: Any, lanes: Array, place: int, kets: Array, frame: Array, target: Array) -> None:
+def write_ket(qubit: Any, lanes: Array, place: int, scratch: Array, frame: Array, target: Array) -> None:
     """The state is in the lane itself."""
     x, y = lane_state(lanes, place)
     target[0], target[1] = frame[0, 0] * x + frame[0, 1] * y, frame[1, 0] * x + frame[1, 1] * y

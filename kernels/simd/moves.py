@@ -85,6 +85,7 @@ def _load_and_store(kind: vectors.Vector) -> tuple[Any, Any]:
 
 load, store = _load_and_store(REAL)
 load_single, store_single = _load_and_store(vectors.SINGLE)  # half a row
+load_register = _load_and_store(vectors.REGISTER)[0]
 
 
 @intrinsic

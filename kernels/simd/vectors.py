@@ -15,6 +15,7 @@ from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import intrinsic, lower_builtin, models, register_model
 
+from trajsim.kernels.compiler import FEATURES
 from trajsim.kernels.layout import WIDTH
 
 # For annotations: inside a kernel these are the Numba types below.
@@ -27,13 +28,13 @@ Array = Any
 
 
 class Vector(types.Type):
-    """WIDTH values of one scalar type."""
+    """Values of one scalar type, one for each lane."""
 
-    def __init__(self, scalar: Any, element: Any) -> None:
-        self.scalar = scalar
-        lanes = ir.VectorType(element, WIDTH)
+    def __init__(self, scalar: Any, element: Any, width: int = WIDTH) -> None:
+        self.scalar, self.width = scalar, width
+        lanes = ir.VectorType(element, width)
         self.llvm = ir.LiteralStructType([lanes, lanes]) if scalar == types.complex128 else lanes
-        super().__init__(f"Vector({scalar})")
+        super().__init__(f"Vector({scalar}, {width})")
 
 
 register_model(Vector)(lambda manager, kind: models.PrimitiveModel(manager, kind, kind.llvm))
@@ -44,6 +45,8 @@ REAL = Vector(types.float64, ir.DoubleType())
 COMPLEX = Vector(types.complex128, ir.DoubleType())
 SINGLE = Vector(types.float32, ir.FloatType())
 SINGLE_BITS = Vector(types.uint32, ir.IntType(32))
+# The lanes of a single register. A loop that needs many sums at once has no room for whole vectors.
+REGISTER = Vector(types.float64, ir.DoubleType(), 8 if "+avx512f" in FEATURES else 4)
 
 
 def common(*kinds: Any) -> Vector:
@@ -53,11 +56,11 @@ def common(*kinds: Any) -> Vector:
     return next((kind for kind in kinds if isinstance(kind, Vector)), REAL)
 
 
-def broadcast(builder: Any, value: Any) -> Any:
+def broadcast(builder: Any, value: Any, width: int = WIDTH) -> Any:
     """Repeat an LLVM scalar across the lanes."""
     empty = ir.Constant(ir.VectorType(value.type, WIDTH), None)
     first = builder.insert_element(empty, value, ir.IntType(32)(0))
-    return shuffle(builder, first, empty, [0] * WIDTH)
+    return shuffle(builder, first, empty, [0] * width)
 
 
 def shuffle(builder: Any, a: Any, b: Any, indices: Any) -> Any:
@@ -73,7 +76,7 @@ def parts(context: Any, builder: Any, value: Any, kind: Any, target: Vector) -> 
     if isinstance(kind, Vector):
         return [value]
     scalar = types.float64 if target == COMPLEX else target.scalar
-    return [broadcast(builder, context.cast(builder, value, kind, scalar))]
+    return [broadcast(builder, context.cast(builder, value, kind, scalar), target.width)]
 
 
 def joined(builder: Any, pieces: list[Any]) -> Any:
@@ -89,7 +92,8 @@ def call(builder: Any, name: str, result: Any, *args: Any) -> Any:
 
 def math(builder: Any, name: str, *args: Any) -> Any:
     """Call an LLVM intrinsic that works lane by lane on real vectors."""
-    return call(builder, f"llvm.{name}.v{WIDTH}{args[0].type.element.intrinsic_name}", args[0].type, *args)
+    kind = args[0].type
+    return call(builder, f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}", kind, *args)
 
 
 def _is_integer(value: Any) -> bool:
@@ -242,6 +246,12 @@ def splat(typing: Any, x: Any) -> Any:
 def lane_numbers(typing: Any) -> Any:
     """0, 1, ..., WIDTH - 1."""
     return _lanewise(lambda builder: [REAL.llvm([float(lane) for lane in range(WIDTH)])], (), REAL)
+
+
+@intrinsic
+def zero_register(typing: Any) -> Any:
+    """The start of a sum in one REGISTER."""
+    return _lanewise(lambda builder: [REGISTER.llvm(None)], (), REGISTER)
 
 
 @intrinsic

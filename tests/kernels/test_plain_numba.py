@@ -19,7 +19,7 @@ def get_code(self, module):
 SourceFileLoader.get_code = get_code
 
 import numpy as np
-from trajsim.kernels.compiler import entry, routine
+from trajsim.kernels.compiler import VectorCompiler, entry, routine
 from trajsim.kernels.simd.moves import load
 from trajsim.kernels.simd.vectors import total
 from trajsim.kernels.simd.vmath import log
@@ -27,10 +27,12 @@ from trajsim.kernels.simd.vmath import log
 log_sum = routine(lambda numbers, first: total(log(load(numbers, first))))
 numbers = np.arange(1.0, 18)
 assert renamed
-assert np.isclose(entry(lambda numbers: log_sum(numbers, 1))(numbers), np.log(numbers[1:]).sum())
+kernel = entry(lambda numbers: log_sum(numbers, 1), pipeline_class=VectorCompiler)
+assert np.isclose(kernel(numbers), np.log(numbers[1:]).sum())
 """
 PRIVATE = [
     "_get_module_for_linking",
+    "_tm",
     "_final_module|_impl_class",
     "_finalized|_nrt|no_cfunc_wrapper",
     "_finalize_final_module|_optimize_final_module|_cache",

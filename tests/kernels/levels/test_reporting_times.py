@@ -3,8 +3,11 @@
 import numpy as np
 import pytest
 from random_monitors import random_hermitian, random_matrix
+from scipy.linalg import expm
 
 import trajsim as ts
+from trajsim.kernels.levels.layout import STEP_NORM
+from trajsim.sampling.tables import levels as level_tables
 
 EVEN = np.linspace(0, 3, 31)
 GRIDS = {"even": EVEN, "broken": np.r_[EVEN[3:12], 1.25, 1.25, EVEN[15:]], "uneven": EVEN**2 / 3}
@@ -31,6 +34,8 @@ def assert_sums_match_records(monitor, observables, times, count=53, **settings)
         np.testing.assert_allclose(
             summed, (abs(each - operator.trace() / len(operator)) ** 2).sum(axis=0), rtol=1e-8
         )
+    clicks = [np.searchsorted(record.time[record.detected], times, "right") for record in run.records]
+    np.testing.assert_allclose(run.clicks.value, np.mean(clicks, axis=0), rtol=1e-12)
     if monitor.targets is not None:
         np.testing.assert_allclose(
             run.infidelity, np.exp(run.records.log_infidelity(times)).mean(axis=0), rtol=1e-9
@@ -46,6 +51,27 @@ def test_carried_kets_are_those_of_the_records(grid, targets, imperfections):
     assert_sums_match_records(
         ts.Monitor(system, 0, targets), observables, GRIDS[grid], imperfections=imperfections
     )
+
+
+@pytest.mark.parametrize(("drive", "detuning"), [(0.6, 0), (0, 0.3), (0.6, 0.3), (1e-9, 0)])
+def test_the_zeros_of_an_atom_in_a_cavity_are_skipped_and_nothing_else(drive, detuning):
+    """Resonance makes half of the propagator zero, and without a drive it conserves the excitations."""
+    a, sigma = (
+        np.kron(np.diag(np.sqrt(np.arange(1.0, 12)), 1), np.eye(2)),
+        np.kron(np.eye(12), np.eye(2, k=1)),
+    )
+    H = a.T @ sigma + a @ sigma.T + drive * (a + a.T) + detuning * a.T @ a
+    monitor = ts.Monitor(ts.System(H, [0.7 * a, 0.3 * sigma]))
+    assert_sums_match_records(monitor, {"n": a.T @ a, "sigma": sigma}, EVEN)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_polynomial_of_a_step_is_the_exponential(seed):
+    exponent = random_matrix(np.random.default_rng(seed), 4, 4) if seed else np.diag([1j, -1j, -1, 0])
+    exponent = exponent * STEP_NORM / np.linalg.norm(exponent, 2)
+    terms = np.array([np.eye(4), *level_tables._series(exponent)])
+    for x in np.linspace(0, 1, 41):
+        assert abs(np.polynomial.polynomial.polyval(x, terms) - expm(exponent * x)).max() < 1e-13
 
 
 def test_blocks_of_different_sizes_share_their_memory():

@@ -1,13 +1,13 @@
 """The tables with which the kernel simulates a system of any number of levels."""
 
 import math
-from itertools import islice
+from itertools import accumulate, islice
 from typing import Any
 
 import numpy as np
 
 from trajsim.inputs.tolerances import ROUNDING
-from trajsim.kernels.layout import WIDTH
+from trajsim.kernels.layout import TAYLOR_TERMS, WIDTH
 from trajsim.kernels.levels import layout
 from trajsim.kernels.levels.layout import (
     EVEN,
@@ -18,6 +18,7 @@ from trajsim.kernels.levels.layout import (
     Ladders,
     Modes,
     Readout,
+    Sparse,
     place_size,
 )
 from trajsim.physics.machine import Machine
@@ -26,7 +27,7 @@ from trajsim.sampling.probes import StateSums, hermitian_parts
 from trajsim.sampling.tables.ladder import Scaled, ladder
 
 # Over a short rung no squared norm falls by more than exp(-this), so all of them together underflow nothing.
-_SHORT_DECAY = 64.0
+_SHORT_DECAY = 128.0
 # The ladder ends where every state that decays at all has a squared norm below exp(-this): far below the
 # smallest uniform number, exp(-37).
 _FULL_DECAY = 80.0
@@ -39,6 +40,12 @@ _WORST_CONDITION, _WORST_WITHOUT_TARGETS = 1e2, 1e4
 _LANES, _LANES_BETWEEN_TIMES = 256, 1024
 _NEGLIGIBLE = 1e-100  # an entry of a rung this far below its scale is set to zero, so that none is subnormal
 
+# Chebyshev's nodes, stretched so that the lowest is at x = 0. Column n - 1 of the matrix holds the
+# coefficients of x, x², ... in the polynomial that agrees with x^n at all of them.
+_ROOTS = np.polynomial.chebyshev.chebpts1(TERMS)
+_NODES = (_ROOTS[1:, None] - _ROOTS[0]) / (1 - _ROOTS[0])
+_ECONOMISED = np.linalg.solve(_NODES ** np.arange(1, TERMS), _NODES ** np.arange(1, TAYLOR_TERMS + 1))
+
 
 class LevelDynamics:
     """The `Dynamics` of any number of levels."""
@@ -48,26 +55,27 @@ class LevelDynamics:
         jumps, readout = np.zeros(len(operators), JUMP_TYPE), _readout(machine, probes)
         jumps["triangular"] = ~operators[:, 1:, 0].any(axis=1)
         jumps["off_target_only"] = ~operators[:, :, 0].any(axis=1)
+        worst_condition = _WORST_CONDITION if machine.off_target.any() else _WORST_WITHOUT_TARGETS
+        modes = _modes(machine.generators, worst_condition)
         self.tables = layout.LevelTables(
             ladders=_ladders(machine, float(times.max(initial=0))),
-            modes=_modes(
-                machine.generators, _WORST_CONDITION if machine.off_target.any() else _WORST_WITHOUT_TARGETS
-            ),
-            carry=_carry(machine, times),
+            modes=modes,
+            carry=_carry(machine, modes, times),
             operators=np.ascontiguousarray(operators, complex),
             jumps=jumps,
             targets=_targets(machine),
             aligned=np.array(machine.aligned),
-            kets=np.array(kets, complex, order="C"),
+            kets=np.stack([kets.real, kets.imag], axis=-1),
             readout=readout,
         )
         self.event_cost, self.point_cost = 2 + levels**2 / 8, 1 + levels**2 / 64
         self.smallest_chunk = _LANES_BETWEEN_TIMES if len(times) > 1 else _LANES
-        self.sums_shape = 1, machine.monitor_stages * levels**2 + 2 * readout.probes.shape[1]
+        for_probes = 4 * readout.probes.shape[1]  # Σ<O> and Σ<O>² of each of a pair
+        self.sums_shape = 1, machine.monitor_stages * levels**2 + for_probes
         # The scratch holds tiles for a series or for every channel's image, or else rows for the sums.
         for_tiles = (max(TERMS, len(machine.names) + 1) + 2) * place_size(levels)
-        rows = max(for_tiles, levels**2 + 2 * readout.probes.shape[1])
-        self.memory = PLACES * place_size(levels), 2 * levels + 1, WIDTH * rows
+        rows = max(for_tiles, levels**2 + for_probes)
+        self.memory = PLACES * place_size(levels), 2 * (2 * levels + 1), WIDTH * rows
 
     @staticmethod
     def kernel() -> Any:
@@ -78,16 +86,19 @@ class LevelDynamics:
     @staticmethod
     def read_sums(sums: np.ndarray, machine: Machine, probes: np.ndarray) -> StateSums:
         """From the sums (P, 1, N) of a `Readout`."""
-        shape = len(sums), machine.monitor_stages, machine.levels, machine.levels
-        packed, rest = np.split(sums[:, 0], [math.prod(shape[1:])], axis=1)
-        packed, count, is_complex = packed.reshape(shape), len(probes), hermitian_parts(probes)[1]
-        above = np.triu(packed + 1j * packed.swapaxes(-1, -2), 1)
-        states = above + adjoint(above) + packed * np.eye(machine.levels)
-        means, squares = rest[:, 0::2].T, rest[:, 1::2].T
+        stages, levels = machine.monitor_stages, machine.levels
+        packed, rest = np.split(sums[:, 0], [stages * levels**2], axis=1)
+        row, column = np.indices((levels, levels))
+        low, high = np.minimum(row, column), np.maximum(row, column)
+        places = np.stack([low * levels + high, high * levels + low], axis=-1)  # of Re and Im: see `sums`
+        parts = packed.reshape(-1, stages, levels**2).take(places, axis=2)
+        parts[..., 1] *= np.sign(column - row)
+        count, is_complex = len(probes), hermitian_parts(probes)[1]
+        means, squares = (rest[:, part::2].T[: count + is_complex.sum()] for part in (0, 1))
         probe_sum, probe_squares = means[:count].astype(complex), squares[:count].copy()
         probe_sum[is_complex] += 1j * means[count:]
         probe_squares[is_complex] += squares[count:]
-        return StateSums(states, probe_sum, probe_squares)
+        return StateSums(parts.view(complex)[..., 0], probe_sum, probe_squares)
 
 
 def _by_columns(rung: Scaled) -> tuple[np.ndarray, np.ndarray]:
@@ -107,6 +118,16 @@ def _without_phase(generator: np.ndarray) -> np.ndarray:
     """A triangular generator with its frequencies centred, which changes only a global phase."""
     frequencies = generator.diagonal().imag
     return generator - 0.5j * (frequencies.max() + frequencies.min()) * np.eye(len(generator))
+
+
+def _series(exponent: np.ndarray) -> np.ndarray:
+    """The matrices M_m, for 0 < m < TERMS, with exp(exponent·x) ≈ 1 + Σ M_m·x^m for 0 ≤ x ≤ 1.
+
+    Taylor's series has all its error at x = 1. Agreeing with the exponential at Chebyshev's nodes spreads
+    the error evenly, so that the same terms cover a step three times as long.
+    """
+    powers = accumulate((exponent / n for n in range(1, TAYLOR_TERMS + 1)), np.matmul)
+    return np.tensordot(_ECONOMISED, list(powers), 1)
 
 
 def _stage_ladder(generator: np.ndarray, entering: np.ndarray, duration: float, end: float) -> Ladders:
@@ -135,7 +156,7 @@ def _stage_ladder(generator: np.ndarray, entering: np.ndarray, duration: float, 
         usual += np.vdot(decaying, decaying @ entering).real > _USUAL_SURVIVAL
     short = min(short, len(rungs) - 1)  # the top rung may be taken many times over
     long_rungs, sizes = zip(*map(_by_columns, rungs[short:]), strict=True)
-    series = [-generator * step / m for m in range(1, TERMS)]
+    series = _series(-generator * step)
     matrices = np.array([*series, *(rung.floats() for rung in rungs[:short]), *long_rungs])
     matrices[TERMS - 1 :] *= abs(matrices[TERMS - 1 :]) > _NEGLIGIBLE
     return Ladders(
@@ -189,43 +210,53 @@ def _targets(machine: Machine) -> np.ndarray:
     return np.ascontiguousarray(np.linalg.svd(machine.off_target).Vh[:, -1].conj())
 
 
-def _carry(machine: Machine, times: np.ndarray) -> Carry:
+def _sparse(pairs: np.ndarray) -> Sparse:
+    """From the pairs of rows (M, 2, n) of a real matrix."""
+    used = pairs.any(axis=1)
+    first = np.append(0, used.sum(axis=1).cumsum())
+    return Sparse(first, np.nonzero(used)[1] * WIDTH, pairs.swapaxes(1, 2)[used].ravel())
+
+
+def _carry(machine: Machine, modes: Modes, times: np.ndarray) -> Carry:
     """Empty where the infidelity needs an aligned frame, or a ket could underflow within one spacing."""
     spacings, generator, frame = np.diff(times), machine.generators[0], machine.frames[0]
     usual = np.sort(spacings)[len(spacings) // 2] if len(spacings) else 0.0
     decay = usual * np.linalg.norm(generator + adjoint(generator), 2)
     if machine.stages > 1 or machine.aligned[0] or not usual or decay > _SHORT_DECAY:
-        return Carry(0.0, np.empty((0, 0), complex), np.empty(0, complex))
+        nothing = np.empty((0, 2), complex)
+        return Carry(0.0, _sparse(np.empty((0, 2, 0))), np.empty((0, 2), np.int64), nothing, nothing.ravel())
     spacing = float(spacings[abs(spacings - usual) <= EVEN * times[1:]].mean())
     exponent = -spacing * _without_phase(generator)
     halvings = max(math.frexp(np.linalg.norm(exponent, 2) / layout.STEP_NORM)[1], 0)
     matrix = next(islice(ladder(exponent / 2**halvings, math.inf), halvings, None)).values
-    return Carry(spacing, frame @ matrix @ adjoint(frame), (_targets(machine) @ frame.T).ravel())
+    matrix = frame @ matrix @ adjoint(frame)
+    matrix = np.kron(matrix.real, np.eye(2)) + np.kron(matrix.imag, [[0, -1], [1, 0]])
+    matrix *= abs(matrix) > ROUNDING * abs(matrix).max(axis=0)  # of the change of frame
+    rows = np.lexsort((matrix != 0).T).reshape(-1, 2)
+    vectors = np.zeros_like(generator)
+    vectors[np.triu_indices(machine.levels)] = modes.vectors[0]
+    target = (_targets(machine) @ frame.T).ravel()
+    return Carry(spacing, _sparse(matrix[rows]), rows * WIDTH, frame @ vectors, target)
 
 
 def _readout(machine: Machine, probes: np.ndarray) -> Readout:
-    """A probe that is the same in every stage is stored once."""
-    distinct, rows = (
-        [np.empty((0, machine.levels, machine.levels))],
-        [np.empty((0, machine.stages), np.int64)],
-    )
-    for operators in hermitian_parts(probes)[0]:
+    """Two probes that are the same in every stage are stored once. An odd one is paired with itself."""
+    parts, stages = hermitian_parts(probes)[0], np.arange(machine.stages)
+    distinct, pairs = [np.empty((0, 2, machine.levels, machine.levels), complex)], []
+    for n in range(0, len(parts), 2):
+        operators = parts[[n, min(n + 1, len(parts) - 1)]].swapaxes(0, 1)
         operators = operators[:1] if (operators == operators[0]).all() else operators
-        rows.append(sum(map(len, distinct)) + np.arange(machine.stages)[None] % len(operators))
+        pairs.append(sum(map(len, distinct)) + stages % len(operators))
         distinct.append(operators)
-    matrices = np.concatenate(distinct).astype(complex)
-    matrices *= abs(matrices) > ROUNDING * abs(matrices).max(
-        axis=(1, 2), keepdims=True
-    )  # of a change of frame
-    pairs = np.argwhere(np.triu(matrices.any(axis=0), 1))
-    couplings = np.ascontiguousarray(2 * matrices[:, *pairs.T]).view(float)
-    weights = np.concatenate([matrices.diagonal(0, 1, 2).real, couplings], axis=1)
+    matrices = np.concatenate(distinct)
+    largest = abs(matrices).max(axis=(2, 3), keepdims=True)
+    matrices *= abs(matrices) > ROUNDING * largest  # of a change of frame
+    couplings = np.argwhere(np.triu(matrices.any(axis=(0, 1)), 1))
+    coherences = np.ascontiguousarray(2 * matrices[..., *couplings.T]).view(float)
     return Readout(
         frames=np.array(machine.frames, complex, order="C"),
         memory=np.array(machine.memory, np.int64),
-        probes=np.ascontiguousarray(np.concatenate(rows).T),
-        pairs=np.ascontiguousarray(pairs),
-        first_terms=np.append(0, np.count_nonzero(weights, axis=1).cumsum()),
-        products=weights.nonzero()[1].copy(),
-        weights=weights[weights != 0],
+        probes=np.array(pairs, np.int64).reshape(-1, machine.stages).T.copy(),
+        couplings=np.ascontiguousarray(couplings),
+        weights=_sparse(np.concatenate([matrices.diagonal(0, 2, 3).real, coherences], axis=2)),
     )
