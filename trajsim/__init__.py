@@ -4,10 +4,8 @@ The names in `__all__` are the public interface; the submodules are private. Eac
 first use, so that `trajsim --help` does not wait for Numba and SciPy.
 """
 
-import ast
 import importlib
 import os
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from trajsim._version import __version__
@@ -44,13 +42,35 @@ if TYPE_CHECKING:
 if os.path.isfile(os.path.join(__path__[0], "kernels")):
     __path__.append(os.path.dirname(__path__[0]))
 
-# The module of each name. It is read from the imports above, which only type checkers carry out.
-_HOMES = {
-    alias.name: str(node.module)
-    for node in ast.walk(ast.parse(Path(__file__).read_bytes()))
-    if isinstance(node, ast.ImportFrom)
-    for alias in node.names
+# The same homes, for when a name is first used.
+_MODULES = {
+    "clicks.files": "read_clicks",
+    "clicks.record": "Clicks",
+    "clicks.statistic": "Counts Statistic",
+    "load_and_merge": "load merge",
+    "physics.exact.floor": "Ranking infidelity_floor rank_schemes",
+    "physics.model.imperfections": "Imperfections",
+    "physics.model.monitor": "Monitor",
+    "physics.model.qubit": "Qubit resonance_fluorescence",
+    "physics.model.stage": "Stage",
+    "physics.model.states": "BasisWarning",
+    "physics.model.system": "NotAvailableError System",
+    "physics.schemes.realisability": "Realisability realisability",
+    "physics.schemes.scheme": "Scheme",
+    "rates.rate_types": "Rate RateRow RateSweep Rates",
+    "rates.sweep": "sweep_rates",
+    "results.estimates": "Comparison Estimate",
+    "results.stage_statistics": "StageStatistics",
+    "results.verdict": "Verdict",
+    "run": "Run",
+    "search.catalogue": "Schemes",
+    "search.find": "find_schemes",
+    "search.sweep": "Branch Sweep sweep_schemes",
+    "simulation": "simulate",
+    "tracking.track": "Tracked track",
+    "tracking.trajectories": "Records Trajectory replay",
 }
+_HOMES = {name: module for module, names in _MODULES.items() for name in names.split()}
 
 __all__ = [
     "BasisWarning", "Branch", "Clicks", "Comparison", "Counts", "Estimate", "Imperfections", "InputError",
@@ -65,7 +85,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'trajsim' has no attribute {name!r}")
-    value = globals()[name] = getattr(importlib.import_module(_HOMES[name]), name)
+    value = globals()[name] = getattr(importlib.import_module(f"trajsim.{_HOMES[name]}"), name)
     return value
 
 
