@@ -1,5 +1,7 @@
 """What a real apparatus adds to an ideal monitor."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any

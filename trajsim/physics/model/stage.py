@@ -4,6 +4,8 @@ A checked Stage has one form for each behaviour. It has an entry for each detect
 None for every setting but `mu` that is the default, whether or not that was spelled out.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,5 +1,7 @@
 """Whether some monitoring keeps a system within a given ensemble, cyclic or not."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 
