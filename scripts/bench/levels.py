@@ -27,9 +27,10 @@ def _lowering(levels: int) -> np.ndarray:
     return np.diag(np.sqrt(np.arange(1.0, levels)), 1)
 
 
-def atom_in_a_cavity(photons: int) -> Job:
+def atom_in_a_cavity(photons: int, detuning: float = 0.0) -> Job:
     a, sigma = np.kron(_lowering(photons), np.eye(2)), np.kron(np.eye(photons), _lowering(2))
     H, c = a.T @ sigma + a @ sigma.T + 0.6 * (a + a.T), [0.5**0.5 * a, 0.1**0.5 * sigma]
+    H += detuning * a.T @ a
     return Job(H, c, np.eye(2 * photons)[1], np.linspace(0, 20, 201), [a.T @ a, sigma.T @ sigma])
 
 
@@ -40,6 +41,8 @@ def kerr_oscillator(levels: int = 50) -> Job:
 
 
 JOBS = {f"atom in a cavity, D = {2 * n}": atom_in_a_cavity(n) for n in (2, 5, 10, 16)}
+# At resonance half of the propagator is zero, which trajsim makes use of. This shows the speed without that.
+JOBS["atom in a detuned cavity, D = 20"] = atom_in_a_cavity(10, 0.3)
 JOBS["Kerr oscillator, D = 50"] = kerr_oscillator()
 
 

@@ -14,16 +14,21 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-from bench.timing import JUMPS, NAMES, Row, best_times, sized
+from bench.timing import JUMPS, NAMES, QUICK, Row, sized
 
 RELEASE = "e88fe98"
 CHECKOUT = Path(__file__).parents[2]
-CYCLES = JUMPS // 2
+CYCLES, PAIRS = JUMPS // 2, 41
 CLOCKS = {"cycle 10": (2**17, {"cycles": CYCLES}), "t = 20": (2**16, {"times": [0, 10, 20]})}
+FIRST_RUN = """
+import time, numpy as np, trajsim as ts
+decay = ts.System(np.zeros(({levels}, {levels})), np.eye({levels}, k=1))
+ts.simulate(ts.Monitor(decay), "level 1", trajectories=1, times=[1], progress=False)
+print(time.process_time())
+"""
 
 Version = Callable[..., dict[str, float]]
 
@@ -78,11 +83,24 @@ def _plain(versions: dict[str, Version]) -> Iterator[Row]:
     jobs = {f"jump clock, {name}": {"scheme": name, "cycles": CYCLES} for name in NAMES}
     jobs["time clock, half"] = {"scheme": "half", "times": list(range(41))}
     for label, job in jobs.items():
-        calls = {
-            name: partial(ask, seed=1, trajectories=sized(2**19), **job) for name, ask in versions.items()
-        }
-        seconds = best_times(calls, 3)
-        yield Row(f"plain, {label}: time, release / now", seconds["release"] / seconds["now"], "x")
+        # The median of many short pairs is far steadier on a shared machine than the best of a few long runs.
+        ratios = []
+        for _ in range(sized(PAIRS)):
+            before, now = (ask(seed=1, trajectories=sized(2**18), **job) for ask in versions.values())
+            ratios.append(before["seconds"] / now["seconds"])
+        low, median, high = statistics.quantiles(ratios)
+        yield Row(f"plain, {label}: time, release / now", median, "x", f"quartiles {low:.2f} and {high:.2f}")
+
+
+def _compiling(release: Path, levels: int) -> Row:
+    """Both at once, so that they meet the same machine."""
+    with tempfile.TemporaryDirectory() as cache:
+        command = [sys.executable, "-P", "-c", FIRST_RUN.format(levels=levels)]
+        environments = [{"PYTHONPATH": str(path), "NUMBA_CACHE_DIR": cache} for path in (release, CHECKOUT)]
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+        processes = [subprocess.Popen(command, env=os.environ | own, **pipes) for own in environments]
+        before, now = (float(process.communicate()[0]) for process in processes)
+    return Row(f"compiling, {levels} levels: time, release / now", before / now, "x", f"{now:.1f} s")
 
 
 def rows() -> list[Row]:
@@ -94,4 +112,7 @@ def rows() -> list[Row]:
             return [Row("the release", None, "", f"needs git, and a clone that has commit {RELEASE}")]
         with _version(Path(folder)) as release, _version(CHECKOUT) as now:
             versions = {"release": release, "now": now}
-            return [*_plain(versions), *_splitting(versions)]
+            figures = [*_plain(versions), *_splitting(versions)]
+        if QUICK not in os.environ:
+            figures += [_compiling(Path(folder), levels) for levels in (2, 3)]
+        return figures
