@@ -20,6 +20,7 @@ PAULI = frozen(np.array([[[0, 1], [1, 0]], [[0, 1j], [0 - 1j, 0]], [[-1, 0], [0,
 _DENSE_LEVELS = 32  # up to which a dense steady state takes under a second. 64 take ten, and a gigabyte
 _SPARSE_ROW = 8  # entries in a row of an operator, on average, up to which sparse factors are quicker
 
+Entries = tuple[np.ndarray, ...]  # of a sparse matrix: values, rows and columns
 Sparse = Any  # a scipy.sparse array. That module takes long to load, so it is imported only where it is used
 
 
@@ -149,15 +150,27 @@ def sparse_blocks(blocks: np.ndarray, rows: np.ndarray, columns: np.ndarray, cou
     return sparse.csr_array((blocks[n, i, j], places), shape=(count * side,) * 2)
 
 
+def sandwich_entries(left: np.ndarray, right: np.ndarray, row: int, column: int) -> Entries:
+    """ρ → left·ρ·right† as `superoperator` has it, moved to begin at that row and column."""
+    (i, k), (j, m), levels = np.nonzero(left), np.nonzero(right), len(left)
+    values = np.outer(left[i, k], right[j, m].conj()).astype(complex).view(float).reshape(len(i), len(j), 2)
+    a, b, imaginary = np.nonzero(values)
+    columns = np.where(imaginary, m[b] * levels + k[a], k[a] * levels + m[b])
+    return values[a, b, imaginary], row + i[a] * levels + j[b], column + columns
+
+
+def joined_entries(parts: list[Entries]) -> Entries:
+    """Those of the sum of several matrices."""
+    return tuple(map(np.concatenate, zip(*parts, strict=True)))
+
+
 def sparse_superoperator(left: np.ndarray, right: np.ndarray) -> Sparse:
     """The real matrix of ρ_n → left_n ρ_n right_n† on N blocks ρ_n in a row, for operators (N, D, D)."""
     from scipy import sparse
 
-    each, one = np.arange(len(left)), sparse.eye_array(left.shape[-1])
-    a, b = (sparse.kron(sparse_blocks(x, each, each, len(each)), one, "csr") for x in (left, right.conj()))
-    transposed = np.arange(left.size).reshape(left.shape).swapaxes(1, 2).ravel()
-    matrix = a @ b[transposed][:, transposed]  # since ρR† is the transpose of R*ρᵀ
-    return matrix.real + matrix.imag[:, transposed]
+    blocks = zip(left, right, range(0, left.size, left[0].size), strict=True)
+    values, *places = joined_entries([sandwich_entries(a, b, first, first) for a, b, first in blocks])
+    return sparse.csr_array((values, tuple(places)), shape=(left.size, left.size))
 
 
 def sparse_drift(generators: np.ndarray) -> Sparse:

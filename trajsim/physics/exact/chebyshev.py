@@ -18,11 +18,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from trajsim.physics import operators
 from trajsim.physics.exact.master_equation import MasterEquation
 from trajsim.physics.exact.propagators import CALL_SECONDS, ENTRY_SECONDS, product_seconds
 from trajsim.physics.exact.simpler_machines import needs_frames
-from trajsim.physics.operators import adjoint, less_mean_frequency, to_hermitian, to_real
+from trajsim.physics.operators import (
+    Entries,
+    adjoint,
+    joined_entries,
+    less_mean_frequency,
+    sandwich_entries,
+    to_hermitian,
+    to_real,
+)
 
 _FEWEST_TERMS, _TERMS_A_REACH = 18, 3.0  # a step of length t takes about the first, plus the second times γt
 _MOST_TERMS, _MOST_NUMBERS = 128, 2**24  # of one step: more would gain little, or take more than 130 MB
@@ -134,28 +141,40 @@ def _derivative_seconds(equation: MasterEquation, moments: int) -> tuple[float, 
 
 
 def _by_entries(equation: MasterEquation, moments: int, shift: float, unit: float) -> Derivative:
+    """The entries are put together in NumPy, since SciPy's sums would take longer than the series."""
     from scipy import sparse
 
-    machine, size = equation.machine, equation.size
-    clicks, one = sparse.csr_array((size, size)), sparse.eye_array(equation.levels**2)
-    whole = operators.sparse_drift(less_mean_frequency(equation.part(machine.generators)))
-    for channel, jumps in enumerate(equation.part(machine.jumps).swapaxes(0, 1)):
-        arrives = sparse.coo_array(np.arange(machine.stages)[:, None] == machine.following[:, channel])
-        flow = sparse.kron(arrives, one, "csr") @ operators.sparse_superoperator(jumps, jumps)
-        whole, clicks = whole + flow, clicks + flow * machine.detected[channel]
-    counting = sparse.csr_array(np.tile(equation.trace, (1, machine.stages))) @ clicks
-    counting.resize(size, size)  # all clicks are put in the first population
+    machine, size, side, one = equation.machine, equation.size, equation.levels**2, np.eye(equation.levels)
+    seen: list[Entries] = []
+    unseen: list[Entries] = []
+    for stage, generator in enumerate(less_mean_frequency(equation.part(machine.generators))):
+        here = stage * side
+        unseen += [
+            sandwich_entries(-generator, one, here, here),
+            sandwich_entries(one, -generator, here, here),
+        ]
+        for channel, jump in enumerate(equation.part(machine.jumps[stage])):
+            there = machine.following[stage, channel] * side
+            (seen if machine.detected[channel] else unseen).append(sandwich_entries(jump, jump, there, here))
+    whole, clicks = (
+        joined_entries(seen + unseen),
+        joined_entries([*seen, sandwich_entries(0 * one, one, 0, 0)]),
+    )
+    on_diagonal = equation.trace[clicks[1] % side] > 0  # all clicks are counted in the first population
+    counting = clicks[0][on_diagonal], 0 * clicks[1][on_diagonal], clicks[2][on_diagonal]
 
-    def replica(followed: int) -> sparse.csr_array:
-        """The matrix that follows so many moments, and the trace of the next."""
-        within, raising = np.arange(moments) < followed, np.eye(moments, k=-1)
-        parts = [(np.diag(within), whole), (raising * within[:, None], clicks)]
-        parts.append((raising * (np.arange(moments) == followed - 1), counting))
-        matrix = sum(sparse.kron(sparse.coo_array(where), part, "csr") for where, part in parts)
-        return (matrix + shift * sparse.eye_array(moments * size)) / unit
-
-    # The variance needs no error bound, so the other replicas follow the trace of nρ alone.
-    matrix = sparse.block_diag([replica(max(moments - 1, 1)), *[replica(1)] * (equation.replicas - 1)], "csr")
+    everything = np.arange(equation.replicas * moments * size)
+    blocks: list[tuple[Entries, int, int]] = [((0 * everything + shift, everything, everything), 0, 0)]
+    for replica in range(equation.replicas):
+        # The variance needs no error bound, so the other replicas follow the trace of nρ alone.
+        followed, first = max(moments - 1, 1) if replica == 0 else 1, replica * moments
+        blocks += [(whole, first + n, first + n) for n in range(followed)]
+        blocks += [(clicks, first + n, first + n - 1) for n in range(1, followed)]
+        blocks += [(counting, first + followed, first + followed - 1)] * (moments > 1)
+    values, *where = joined_entries(
+        [(x, i + row * size, j + column * size) for (x, i, j), row, column in blocks]
+    )
+    matrix = sparse.csr_array((values / unit, np.array(where, np.int32)), shape=(len(everything),) * 2)
     others = matrix.data[matrix.indptr[moments * size] :]
     others[:] = equation.disturbed(others[None])[-1]
     return lambda unknowns: matrix @ unknowns
