@@ -33,6 +33,9 @@ with suppress(RuntimeError):  # on some systems LLVM cannot tell
 # Compiling makes millions of objects that stay. At its usual pace, the garbage collector adds a tenth.
 _OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
+# Numba looks for closures and for arithmetic on whole arrays, which kernels lack. That adds a twentieth.
+_IDLE_PASSES = "inline_closure_likes", "nopython_rewrites"
+
 # Kernels allocate nothing, so they can do without Numba's reference counting and its atomic instructions.
 _SAVINGS = {"_nrt": False, "no_cfunc_wrapper": True}
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
@@ -133,6 +136,14 @@ class CalleeCompiler(Compiler):
     """The `pipeline_class` of a function that only other kernels call."""
 
     library_class: Any = _CalleeLibrary
+
+    def define_pipelines(self) -> Any:
+        pipelines = super().define_pipelines()
+        with suppress(AttributeError, TypeError):
+            pipelines[0].passes[:] = [
+                each for each in pipelines[0].passes if each[0].name() not in _IDLE_PASSES
+            ]
+        return pipelines
 
     def compile_extra(self, function: Kernel) -> Any:
         with suppress(AttributeError, TypeError):

@@ -130,8 +130,8 @@ def _parents(now: Array, count: int, offset: float, picked: Array) -> None:
     reach = offset
     for lane in range(count):
         place = lane // WIDTH * TILE + lane % WIDTH
-        copies = now[place + at.COPIES]
-        picked[np.uint64(min(reach, count) if copies > 0 else count)] = place
+        copies = now[np.uint64(place + at.COPIES)]
+        picked[np.uint32(min(reach, count) if copies > 0 else count)] = place
         reach += copies
     parent = picked[0]
     for slot in range(count + WIDTH):
