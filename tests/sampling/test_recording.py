@@ -52,7 +52,7 @@ def test_one_launch_for_both_gives_the_bits_of_two(case, monkeypatch, launches):
     launches.clear()
     monkeypatch.setattr(event_log, "_BATCH_BYTES", 1)
     assert_same_bits(simulate(case), apart)
-    assert len(launches) == (1 if case in ("jump clock", "three levels") else 3)
+    assert len(launches) == (1 if case in ("jump clock", "three levels") else 2)
     assert [index for launch in launches for index in launch] == list(range(2500))
 
 

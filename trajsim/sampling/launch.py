@@ -20,9 +20,9 @@ from trajsim.sampling.tables.levels import LevelDynamics
 from trajsim.sampling.tables.proposal import LookAhead, proposal_schedule, proposal_table
 from trajsim.sampling.tables.qubit import QubitDynamics
 
-# Trajectories that advance together. A block in lockstep fits the first-level cache. Otherwise only a part
-# of it moves at a time, and that part should fill many vectors in every stage.
-_BLOCK, _BLOCK_OUT_OF_STEP, _BLOCK_PER_STAGE, _LARGEST_BLOCK = 256, 1024, 64, 2**14
+# Trajectories that advance together. A block in lockstep outweighs the calls of each step, and stays in the
+# second-level cache. Otherwise only a part of it moves at a time, which should fill vectors in every stage.
+_BLOCK, _BLOCK_OUT_OF_STEP, _BLOCK_PER_STAGE, _LARGEST_BLOCK = 512, 2048, 64, 2**14
 _TICK_COST = 2  # in events: a wait that is dropped, and a change of frame
 _NO_END = 1e300  # the last time on the jump clock: finite, so that an endless wait is cut short in the sums
 _NO_LOG = layout.new_event_log(np.empty((0, 0, 1)), 0, 0)

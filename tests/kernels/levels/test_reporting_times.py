@@ -77,7 +77,7 @@ def test_the_polynomial_of_a_step_is_the_exponential(seed):
 def test_blocks_of_different_sizes_share_their_memory():
     rng = np.random.default_rng(1)
     monitor = ts.Monitor(ts.System(random_hermitian(rng, 3), random_matrix(rng, 2, 3, 3)))
-    assert_sums_match_records(monitor, {"dense": random_hermitian(rng, 3)}, EVEN, count=1024 + 37, keep="all")
+    assert_sums_match_records(monitor, {"dense": random_hermitian(rng, 3)}, EVEN, count=2048 + 37, keep="all")
 
 
 def test_sixty_four_levels():

@@ -27,7 +27,7 @@ class QubitDynamics:
     """The `Dynamics` of two levels."""
 
     event_cost, point_cost, memory = 1.0, 1.0, (0, 0, 0)
-    smallest_chunk = 256  # one block of the kernel
+    smallest_chunk = 256  # fewer would not outweigh the calls of each step
 
     def __init__(self, machine: Machine, kets: np.ndarray, probes: np.ndarray, times: np.ndarray) -> None:
         self.tables, self.sums_shape = qubit_tables(machine, kets), (machine.own_stages, MOMENTS)
