@@ -7,6 +7,7 @@ import trajsim as ts
 from trajsim.cli.main import main
 
 
+@pytest.mark.slow
 def test_another_run_is_refused_with_a_remedy_that_works(tmp_path, monkeypatch, capsys):
     setup = (Path(__file__).parents[1] / "scripts/setup.sh").read_text()
     job = [*re.search(r"main_job=\((.*?)\)", setup, re.DOTALL)[1].split(), "--trajectories", "4096"]

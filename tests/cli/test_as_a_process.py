@@ -64,12 +64,14 @@ def test_help_loads_no_numerical_library():
     assert "argparse" in loaded and not loaded & {"numpy", "scipy", "numba", "h5py"}
 
 
+@pytest.mark.slow
 def test_listing_schemes_loads_only_numpy():
     done = python("import sys; from trajsim.cli.main import main; main(['schemes']); print(*sys.modules)")
     loaded = set(done.stdout.splitlines()[-1].split())
     assert "numpy" in loaded and not loaded & {"scipy", "numba", "h5py", "trajsim.run"}
 
 
+@pytest.mark.slow
 def test_a_missing_extra_is_named(tmp_path):
     done = python(
         "import sys; sys.modules.update(matplotlib=None, flint=None); from trajsim.cli.main import main;"

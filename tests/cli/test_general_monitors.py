@@ -111,6 +111,7 @@ def example(cli, name):
     return ts.load("a.h5")
 
 
+@pytest.mark.slow
 def test_the_example_with_delay_ends_on_its_floor(cli):
     assert example(cli, "delay").predicted[-1] == pytest.approx(9.26382244e-6, rel=1e-3)
 
@@ -130,6 +131,7 @@ def test_the_shelving_example_is_dark_about_half_of_the_time(cli):
     assert shelved == pytest.approx(3 / (5 + 1.03**2))
 
 
+@pytest.mark.slow
 def test_thirty_two_levels_as_numpy_prints_them(cli):
     lowering = np.diag(np.sqrt(np.arange(1, 32)), 1)
     with np.printoptions(threshold=2000, precision=17):

@@ -192,6 +192,7 @@ def test_a_start_that_is_not_steady_is_named_with_a_cut_that_mends_it():
     assert clicks_of(atom(0.5), 1e5, 1, "excited").g2(EDGES).resolved.all()
 
 
+@pytest.mark.slow
 @pytest.mark.statistical
 def test_a_wrong_model_fails():
     clicks = clicks_of(atom(2), 1e6, 1).against(atom(2.1))

@@ -12,6 +12,7 @@ def clicks_of(system, end, trajectories, initial="ground", **settings):
     return ts.simulate(ts.Monitor(system), initial, trajectories=trajectories, **settings).records.clicks()
 
 
+@pytest.mark.slow
 @pytest.mark.statistical
 def test_the_photon_numbers_of_a_pi_pulse():
     counts = clicks_of(ts.System([[SX / 2, gaussian]], LOWER), 30, 20_000).counts()
@@ -21,6 +22,7 @@ def test_the_photon_numbers_of_a_pi_pulse():
     assert counts.distribution.status == counts.summary.status == "pass"
 
 
+@pytest.mark.slow
 @pytest.mark.statistical
 def test_the_peaks_of_g2():
     train, edges = ts.System([[SX / 2, gaussian]], LOWER, period=30), [-15, 15, 45]
@@ -47,6 +49,7 @@ def test_a_constant_coefficient_gives_the_steady_values(period):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.statistical
 def test_a_measured_record_with_dead_time_against_the_state_that_repeats():
     train, flaws = (

@@ -36,6 +36,7 @@ def test_the_rule_is_of_fourth_order(name, coarse, fine):
     assert 15 < errors[1] / errors[2] < 18
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("accuracy", [1e-3, 1e-7])
 @pytest.mark.parametrize("name", MODELS)
 def test_the_accuracy_that_is_stated_is_reached(name, accuracy):
@@ -45,6 +46,7 @@ def test_the_accuracy_that_is_stated_is_reached(name, accuracy):
     assert abs(sliced_states(machine, times) - mesolve(H, c, times)).max() < machine.accuracy <= accuracy
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "excited"), [("gaussian", 0.628761240), ("sweep", 0.555953048), ("fading", 0.677292335)]
 )
@@ -84,6 +86,7 @@ def test_square_pulses_take_one_slice_each_whatever_the_reporting_times():
     assert (machine.ticks.tolist(), machine.stages, machine.accuracy) == ([0.3, 1, 5], 2, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("times", [np.linspace(0, 20, 41), np.array([0, 0.45, 7.77, 8.51, 18.6])])
 def test_a_train_reuses_the_slices_of_its_period(times):
     c = [[LOWER, lambda t: 1 + np.sin(np.pi * t) / 2]]

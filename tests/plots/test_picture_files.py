@@ -73,6 +73,7 @@ def test_a_loaded_run_gives_the_same_bytes_in_each_format(runs, suffix, start, t
     assert first.read_bytes() == second.read_bytes()
 
 
+@pytest.mark.slow
 def test_a_refused_picture_leaves_the_old_file(runs, tmp_path):
     run, path = runs("plain"), tmp_path / "a.png"
     path.write_bytes(b"old")

@@ -145,6 +145,7 @@ def test_the_default_observables_are_the_bloch_components(runs):
     np.testing.assert_allclose(final, [0, 6 / 19, -1 / 19], atol=4 / np.sqrt(run.trajectories))
 
 
+@pytest.mark.slow
 def test_bad_arguments_are_named(runs, sweep):
     run = runs("plain")
     for call, message in [

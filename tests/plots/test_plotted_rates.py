@@ -27,6 +27,7 @@ def curves(ax):
     return [line for line in ax.lines if line.get_marker() == "None" and len(line.get_xdata())]
 
 
+@pytest.mark.slow
 def test_both_branches_end_at_the_fold(sweep):
     ax = plots.rates(sweep, "C", ax=new_axes())
     by_scheme = [np.asarray(bars.lines[0].get_xydata(), float) for bars in ax.containers]
@@ -39,6 +40,7 @@ def test_both_branches_end_at_the_fold(sweep):
     assert high - low == pytest.approx(2 * sweep.rows[-1].rates.C.stderr)
 
 
+@pytest.mark.slow
 def test_a_saved_table_gives_the_exact_curve_between_its_rows(tmp_path):
     model = {"gamma": 3.0, "detuning": 0.03}
     rows = [row_of(schemes_at(x, **model)[0], [1, 1j], "ket [0.7071, 0+0.7071j]", 1) for x in (0.05, 0.2)]
@@ -56,6 +58,7 @@ def test_a_curve_goes_on_to_its_fold():
     assert ends == pytest.approx([0.25, 0.25, 0.3], rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("gamma", "drawn"), [(1.0, 1), (2.0, 0)])
 def test_a_table_without_its_model_has_a_curve_only_if_that_fits(gamma, drawn):
     unsaid = dict.fromkeys(["stages", "gamma", "detuning"])
@@ -94,6 +97,7 @@ def test_a_new_figure_shows_the_residuals():
     pyplot.close(figure)
 
 
+@pytest.mark.slow
 def test_odd_labels_and_missing_values_are_drawn(tmp_path):
     nothing = Rates(*[Rate(math.nan, math.nan, math.nan, "none")] * 5)
     rows = [RateRow(x, r"$\foo$", r"$\foo$", r"\$\bar$", 1, nothing) for x in (-0.1, 0.0, 0.2)]

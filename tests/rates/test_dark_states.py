@@ -61,6 +61,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.statistical
 @pytest.mark.parametrize(("monitor", "apparatus", "exact", "end"), CASES.values(), ids=CASES)
 def test_any_monitor_that_keeps_to_its_targets_has_a_mean_rate(monitor, apparatus, exact, end):
@@ -73,6 +74,7 @@ def test_any_monitor_that_keeps_to_its_targets_has_a_mean_rate(monitor, apparatu
     assert abs(rate.value - exact) < 4.5 * rate.stderr < 0.1 * exact
 
 
+@pytest.mark.slow
 @pytest.mark.statistical
 @pytest.mark.parametrize("case", ["scheme", "timers"])
 def test_a_sweep_takes_such_monitors(case):

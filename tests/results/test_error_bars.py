@@ -109,6 +109,7 @@ def test_splitting_resolves_imperfect_runs_with_bars_that_hold(name, epsilon, im
     assert counts["within_2"] >= 0.81 * counts["resolved"]
 
 
+@pytest.mark.slow
 def test_the_advice_for_an_unresolved_point_helps():
     settings = {"cycles": 6, "estimator": "splitting", "imperfections": ts.Imperfections(1 - 1e-6), "seed": 1}
     small = ts.simulate(scheme("nu-"), trajectories=512, **settings).check()

@@ -12,6 +12,7 @@ from trajsim.results.means import KINDS
 from trajsim.run import data_of
 
 
+@pytest.mark.slow
 def test_every_kind_is_judged_stored_and_read_back(tmp_path):
     met = set()
     for n, clock in enumerate([{"cycles": 1}, {"times": [0, 1]}]):

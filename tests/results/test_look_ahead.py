@@ -69,6 +69,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.statistical
 @pytest.mark.parametrize("name", CASES)
 def test_a_rare_branch_is_resolved(name):
@@ -99,6 +100,7 @@ def test_the_table_solves_the_adjoint_rate_equations():
         assert time == 0 or adds[1] / adds[2] == pytest.approx(expected[0] / expected[1], rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.statistical
 @pytest.mark.parametrize("imperfections", [None, ts.Imperfections(dark_rate=0.3, unmonitored=0.2 * E(1, 0))])
 def test_a_wrong_look_ahead_leaves_the_mean_right(imperfections, monkeypatch):
@@ -119,6 +121,7 @@ def test_a_wrong_look_ahead_leaves_the_mean_right(imperfections, monkeypatch):
     assert_within(ratios.mean(), error, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.statistical
 def test_a_sampler_with_a_wrong_decay_rate_fails_despite_the_right_look_ahead(monkeypatch):
     def monitor(rate):

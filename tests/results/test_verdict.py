@@ -31,6 +31,7 @@ def with_biased_waits(machine):
     return replace(machine, generators=machine.generators + 0.01 * np.eye(2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["plain", pytest.param("splitting", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("clock", CLOCKS)
 def test_a_faulty_sampler_fails(clock, estimator):
@@ -133,6 +134,7 @@ def test_too_few_trajectories_resolve_nothing(trajectories, estimator):
     assert not run.rates().C.available
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["plain", "splitting"])
 def test_a_tame_sample_that_misses_the_slow_mode_does_not_fail(estimator):
     """Near its first target nu- clicks once in 9,000/γ, yet those clicks carry the mean."""

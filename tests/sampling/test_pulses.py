@@ -31,6 +31,7 @@ def under_half(system):
     return ts.Monitor(system, HALF.mu, HALF.targets)
 
 
+@pytest.mark.slow
 @pytest.mark.statistical
 @pytest.mark.parametrize("name", MODELS)
 def test_means_agree_with_mesolve(name):
@@ -58,6 +59,7 @@ def test_the_photocurrent_is_that_of_the_instant():
     assert (abs(run.photocurrent.value - exact) <= 4.5 * run.photocurrent.stderr + 1e-12).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("levels", [2, 3])
 @pytest.mark.parametrize("flaws", [None, SLOW])
 def test_a_constant_coefficient_gives_the_constant_systems_means(levels, flaws):
@@ -78,6 +80,7 @@ def test_a_constant_coefficient_gives_the_constant_systems_means(levels, flaws):
         assert ours.records.column("wait") == pytest.approx(constant.records.column("wait"), abs=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.statistical
 @pytest.mark.parametrize("estimator", ["plain", "splitting"])
 @pytest.mark.parametrize(("levels", "lags"), [(2, False), (2, True), (3, False)])
@@ -112,6 +115,7 @@ def test_timers_that_run_in_step_and_kicks_of_no_duration():
     assert run.check().status == "pass"
 
 
+@pytest.mark.slow
 @pytest.mark.statistical
 def test_splitting_finds_a_rare_leak_that_opens_briefly():
     c = [JUMP[0, 1], [JUMP[2, 1], lambda t: np.sqrt(gaussian(t, 2, 0.1, 2e-5))]]
@@ -122,6 +126,7 @@ def test_splitting_finds_a_rare_leak_that_opens_briefly():
     assert abs(run.infidelity[1] / run.predicted[1] - 1) < 5 * run.relative_stderr[1] < 0.5
 
 
+@pytest.mark.slow
 def test_the_check_sees_slices_that_are_too_coarse():
     """Without decay there is no noise, but for the allowance for unseen trajectories."""
     monitor = ts.Monitor(ts.System(MODELS["sweep"][0], None))
@@ -132,6 +137,7 @@ def test_the_check_sees_slices_that_are_too_coarse():
     assert simulate(monitor, [0, 10, 20], 2e4, keep=0).check().status == "pass"
 
 
+@pytest.mark.slow
 @pytest.mark.statistical
 def test_a_long_train_has_exact_means():
     run = simulate(source(period=6), [0.6, 600.6, 1200], 500, accuracy=1e-3, observables=[EXCITED])
@@ -141,6 +147,7 @@ def test_a_long_train_has_exact_means():
     assert run.check().status == "pass"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["modulated", "stirap"])
 def test_records_are_the_trajectories_that_were_summed(name):
     H, c, end = MODELS[name]
@@ -158,6 +165,7 @@ def test_records_are_the_trajectories_that_were_summed(name):
     assert abs(np.vecdot(kept.state_at(kept.time), kept.state)) == pytest.approx(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("period", [None, 1.5])
 def test_a_file_opens_without_its_functions_and_is_extended_and_merged(tmp_path, period):
     path, times = tmp_path / "a.h5", [0, 0.5, 2]
@@ -170,6 +178,7 @@ def test_a_file_opens_without_its_functions_and_is_extended_and_merged(tmp_path,
     assert ts.merge([path, simulate(source(period=period), times, 100, seed=2)]).trajectories == 1000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("monitor", "settings", "cause"),
     [

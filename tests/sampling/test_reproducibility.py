@@ -13,6 +13,7 @@ def assert_same_trajectory(a, b):
         assert np.array_equal(getattr(a, name), getattr(b, name)), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["plain", "splitting"])
 @pytest.mark.parametrize("clock", CLOCKS)
 def test_any_number_of_threads_gives_the_same_bits(clock, estimator, monkeypatch):

@@ -73,6 +73,7 @@ def test_a_slight_phase_error_is_sampled_with_its_relative_precision(name, estim
     assert run.infidelity[1] == pytest.approx(run.predicted[1], rel=0.02, abs=0)
 
 
+@pytest.mark.slow
 def test_a_file_continues_only_with_its_own_monitor(tmp_path):
     monitor = random_monitor(1, durations=(0.5,))
     first, *others = monitor.as_stages()

@@ -127,6 +127,7 @@ def test_a_level_that_empties_is_left_out():
     assert np.abs(schemes[0].states[:, 2]).max() < 1e-12
 
 
+@pytest.mark.slow
 def test_the_same_call_gives_the_same_answer_with_or_without_a_bar(capsys):
     first = ts.find_schemes(maser(), 6, starts=20)
     assert len(first)
@@ -135,6 +136,7 @@ def test_the_same_call_gives_the_same_answer_with_or_without_a_bar(capsys):
     assert "20/20" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cyclic", "ticks"), [(False, 12), (True, 1)])
 def test_a_search_that_runs_out_of_time_keeps_what_it_found_and_says_so(monkeypatch, cyclic, ticks):
     clock = type("Clock", (), {"monotonic": itertools.count().__next__})

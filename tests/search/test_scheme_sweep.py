@@ -11,6 +11,7 @@ from trajsim.search.find import find_schemes
 from trajsim.search.sweep import join_branches, sweep_schemes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "grid", [pytest.param([0.3, 1e-5, 0.1, 1e6], marks=pytest.mark.slow), [0.2, 0.25, 0.3], [-0.3, -0.1]]
 )
@@ -55,6 +56,7 @@ def test_a_mirror_pair_splits_off_a_symmetric_cycle():
         assert np.abs(at_fold).max() < 1e-4 < 1e-2 < np.abs(later).max()
 
 
+@pytest.mark.slow
 def test_a_branch_may_begin_within_the_grid():
     sweep = sweep_schemes([0.1, 0.24], detuning=0.05)
     assert len(sweep) == 3
@@ -81,6 +83,7 @@ def test_a_sweep_shows_progress_when_asked(capsys):
     assert "2/2" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_searches_are_joined_without_searching_again(monkeypatch):
     grid = [0.1, 0.15]
     searches = [find_schemes(resonance_fluorescence(epsilon), 3) for epsilon in grid]

@@ -35,6 +35,7 @@ class Counting(Executor):
         return future
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
 @pytest.mark.parametrize("kind", ["thread", "fork", pytest.param("spawn", marks=pytest.mark.slow)])
 def test_pools_give_the_same_bits_and_stay_open(path, kind):
@@ -59,6 +60,7 @@ def test_work_in_flight_is_bounded_and_a_timeout_needs_no_worker(path):
     assert_same_bits(ts.load(path), old)
 
 
+@pytest.mark.slow
 def test_a_failing_executor_leaves_the_run_resumable(path):
     with pytest.raises(ConnectionError, match="trajectories are saved"):
         simulate(executor=Counting(failing=6), threads=2, out=path, **JOB)
@@ -80,6 +82,7 @@ def test_a_worker_that_would_give_other_trajectories_is_refused(monkeypatch, mod
         simulate(executor=Elsewhere())
 
 
+@pytest.mark.slow
 def test_a_cluster_without_workers_is_refused_unless_some_may_come(monkeypatch):
     distributed = pytest.importorskip("distributed")
     monkeypatch.setattr(executors, "_WORKER_START_SECONDS", 0.0)

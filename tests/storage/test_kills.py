@@ -135,6 +135,7 @@ def test_additions_outlast_a_kill_while_they_are_written_beside_the_records(path
     assert_same_bits(ts.load(path), simulate(**job | {"trajectories": 1700, "out": None}))
 
 
+@pytest.mark.slow
 def test_records_are_written_once(path, eager, monkeypatch):
     """The result is the very file that the records were appended to, also after a stop in mid-chunk."""
     append, files = spool.Spool.append, []
@@ -201,6 +202,7 @@ def test_a_failing_write_leaves_the_run_resumable(path, eager, room, saved):
     assert leftovers(path) == []
 
 
+@pytest.mark.slow
 def test_a_checkpoint_is_guarded_like_a_result(path, eager):
     simulate()
     in_child(_with_room, 1_000_000, JOB | {"out": path})

@@ -19,6 +19,7 @@ def test_merged_statistics_are_those_of_the_pooled_records():
     assert "seeds 1, 2, 3" in repr(merged)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lazy", [False, True])
 def test_files_and_runs_merge_into_a_file(tmp_path, path, monkeypatch, lazy):
     if lazy:

@@ -113,6 +113,7 @@ def test_timeouts_add_up_to_the_whole_run(path, overwrite):
     assert_same_bits(last, simulate(seed=run.seed))
 
 
+@pytest.mark.slow
 def test_a_restart_keeps_the_old_file_until_it_has_passed_it(path):
     old = simulate(out=path, estimator="splitting")
     longer = {"estimator": "splitting", "trajectories": 4000}
@@ -122,6 +123,7 @@ def test_a_restart_keeps_the_old_file_until_it_has_passed_it(path):
     assert_same_bits(simulate(out=path, **longer), simulate(**longer))
 
 
+@pytest.mark.slow
 @pytest.mark.statistical
 def test_target_error_stops_at_the_first_chunk_that_reaches_it(path):
     settings = {"trajectories": 10**12, "cycles": 1, "target_error": 0.03}

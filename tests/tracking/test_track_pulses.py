@@ -30,6 +30,7 @@ def filtered(system, mu, efficiency, dead_time, clicks, end):
     return rho / rho.trace(), np.log(rho.trace().real)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("period", [None, 2.0])
 @pytest.mark.parametrize(("mu", "efficiency", "dead_time"), [(0.3, 1, 0), (0, 0.6, 0), (0.3, 0.6, 0.08)])
 def test_against_integration(period, mu, efficiency, dead_time):

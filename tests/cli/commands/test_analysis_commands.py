@@ -44,6 +44,7 @@ def test_schemes_of_a_run_file(cli):
     assert len(cli.json(f"schemes '{RUNS}/three-state.toml'")["schemes"]) == 8
 
 
+@pytest.mark.slow
 def test_schemes_over_a_range(cli):
     result = cli.json("schemes --epsilon 0.22:0.28:2")
     assert [len(point["schemes"]) for point in result["points"]] == [3, 1]
@@ -51,6 +52,7 @@ def test_schemes_over_a_range(cli):
     assert cli("schemes --epsilon -0.1 0.1").out.count("3 schemes") == 2
 
 
+@pytest.mark.slow
 def test_a_sweep_of_schemes_shows_progress_and_has_a_limit(cli):
     assert "values of epsilon" in cli("schemes --epsilon 0.1,0.2").err
     assert cli("schemes --epsilon 0.1,0.2 --quiet").err == cli("schemes").err == ""

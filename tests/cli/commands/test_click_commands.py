@@ -65,6 +65,7 @@ def test_detectors_with_their_own_dead_times_or_without_names(cli):
     assert cli.json(f"track b.csv {TWO}") == cli.json(f"track c.csv {TWO} --channels 5,5")
 
 
+@pytest.mark.slow
 @pytest.mark.statistical
 def test_the_clicks_of_a_result_file(cli):
     assert cli(f"run {TWO} --times 40 --trajectories 500 --seed 1 --out a.h5").status == 0

@@ -29,6 +29,7 @@ SIGMA = [[0, 1], [0, 0]]
 ZERO_AND_TEN = {"cycles": None, "times": [0, 10]}
 
 
+@pytest.mark.slow
 @pytest.mark.statistical
 def test_the_main_job(cli):
     outcome = cli(f"run {COMMANDS['run'].examples[0]} --seed 1")
@@ -199,6 +200,7 @@ def test_stopping_early(cli, flags, reason):
     assert (result["stop_reason"], result["partial"]) == (reason, True)
 
 
+@pytest.mark.slow
 def test_a_failed_check_exits_with_1(cli, monkeypatch):
     def too_low(*given):
         exact = prediction.exact_means(*given)
@@ -210,6 +212,7 @@ def test_a_failed_check_exits_with_1(cli, monkeypatch):
         assert outcome.status == 1 and "FAIL" in outcome.out
 
 
+@pytest.mark.slow
 def test_check_adds_the_stage_statistics(cli):
     cli(f"{SMALL} --out a.h5")
     assert cli.json("check a.h5 --stages")["stages"]["waits"] == [20_000, 20_000]
@@ -225,6 +228,7 @@ def test_check_names_what_is_wrong_with_a_file(cli):
     assert "does not exist" in cli.refusal("check missing.h5")
 
 
+@pytest.mark.slow
 def test_check_finds_damage_in_records_that_loading_does_not_read(cli):
     cli("run --trajectories 1e4 --keep all --seed 1 --out a.h5")
     with h5py.File("a.h5") as file:
@@ -236,6 +240,7 @@ def test_check_finds_damage_in_records_that_loading_does_not_read(cli):
     assert "checksum" in cli.refusal("check a.h5")
 
 
+@pytest.mark.slow
 def test_merge(cli):
     a, b = (cli.json(f"{SMALL} --seed {seed} --out {seed}.h5") for seed in (1, 2))
     both = cli.json("merge 1.h5 2.h5 --out both.h5")
@@ -263,6 +268,7 @@ def test_windows_calls_a_closed_pipe_an_invalid_argument(cli, monkeypatch, syste
         assert cli("schemes").status == status
 
 
+@pytest.mark.slow
 def test_a_cluster_without_workers_is_refused(cli, monkeypatch):
     from distributed import LocalCluster
 
@@ -303,6 +309,7 @@ def test_forms_from_other_tools(cli):
     assert "is a folder" in cli.refusal(f"{SMALL} --out results/")
 
 
+@pytest.mark.slow
 def test_an_unfinished_overwrite_can_be_looked_at(cli, monkeypatch):
     def interrupt(self, done, total):
         if done:
@@ -317,6 +324,7 @@ def test_an_unfinished_overwrite_can_be_looked_at(cli, monkeypatch):
     assert cli.json("check a.h5.partial/checkpoint")["partial"]
 
 
+@pytest.mark.slow
 def test_a_dead_scheduler_is_refused(cli, monkeypatch):
     monkeypatch.setattr(runs, "_PATIENCE", 0.5)
     with socket.socket() as deaf:

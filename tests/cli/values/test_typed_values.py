@@ -197,6 +197,7 @@ def test_a_printed_number_comes_back_exactly(value):
     assert read.real(repr(value.real)) == value.real
 
 
+@pytest.mark.slow
 @settings(seeded, max_examples=60)
 @given(
     arrays(
@@ -238,6 +239,7 @@ _PIECES = [
 ]
 
 
+@pytest.mark.slow
 @seeded
 @given(st.lists(st.sampled_from(_PIECES), max_size=12).map("".join))
 def test_any_text_is_read_or_refused(text):
@@ -257,6 +259,7 @@ def _toml(value):
     return json.dumps(value, ensure_ascii=False)
 
 
+@pytest.mark.slow
 @seeded
 @given(
     st.recursive(st.integers() | st.text("a1 #=,[]{}'\"\\\n"), st.lists, max_leaves=6),

@@ -38,6 +38,7 @@ def turned(hamiltonian, operators):
     return ts.System(basis @ hamiltonian @ basis.conj().T, basis @ np.array(operators) @ basis.conj().T)
 
 
+@pytest.mark.slow
 @seeded(max_examples=12)
 @given(
     seed=st.integers(0, 2**64 - 1), levels=st.integers(3, 9), channels=st.integers(1, 4), timed=st.booleans()

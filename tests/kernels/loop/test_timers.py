@@ -28,6 +28,7 @@ def ring(count, duration):
     return ts.Monitor.from_stages(ts.resonance_fluorescence(0.6), stages)
 
 
+@pytest.mark.slow
 @seeded(max_examples=30)
 @given(
     seed=st.integers(0, 2**64 - 1), levels=st.sampled_from([2, 2, 3]), timed=st.booleans(), lags=st.booleans()

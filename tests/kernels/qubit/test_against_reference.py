@@ -89,6 +89,7 @@ def test_every_imperfection_at_once(name):
     compare(scheme(name, 0.2), imperfections=imperfections, cycles=2)
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=40)
 @given(seed=st.integers(0, 2**64 - 1), channels=st.integers(1, 3))
 def test_random_qubits(seed, channels):

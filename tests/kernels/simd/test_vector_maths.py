@@ -72,6 +72,7 @@ def rng():
     return np.random.default_rng(1)
 
 
+@pytest.mark.slow
 def test_exp_and_expm1(rng):
     x = np.concatenate([rng.uniform(vmath.FLOOR, 700, SIZE), rng.uniform(-2, 2, SIZE)])
     x = np.concatenate([x, -(10 ** rng.uniform(-100, 2, SIZE))])
@@ -80,6 +81,7 @@ def test_exp_and_expm1(rng):
     assert ulps(values["expm1"], list(map(math.expm1, x))) <= 3
 
 
+@pytest.mark.slow
 def test_exp_stops_at_its_floor():
     values = results(np.resize([-171.0, -1e300, -math.inf], WIDTH))
     assert values["exp"] == pytest.approx(math.exp(vmath.FLOOR), rel=1e-15, abs=0)
@@ -130,6 +132,7 @@ def test_uniforms_use_every_bit_of_seed_index_and_draw(rng):
     assert np.array_equal(out.T, expected)
 
 
+@pytest.mark.slow
 def test_single_precision_is_good_enough_for_a_guess(rng):
     x, out = rng.uniform(-30, 30, SIZE).astype(np.float32).astype(float), np.empty((4, SIZE))
     evaluate_roughly(x, out)

@@ -107,6 +107,7 @@ def test_durations_without_a_common_step_have_an_honest_accuracy(monkeypatch, fi
     assert exact.accuracy.max() < bound
 
 
+@pytest.mark.slow
 def test_a_long_wait_and_then_a_short_pulse():
     """After a click the atom rests, and is then excited again. So its clicks are a renewal process."""
     wait, pulse = 3, 0.001
@@ -168,6 +169,7 @@ def test_the_mean_state_needs_no_delay_equation_without_feedback():
     assert np.isnan(exact.other_clock).all() and "delay equation" in exact.reason
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("timed", [True, False])
 def test_timers_that_leave_the_clicks_alone_take_none_away(timed):
     H, a, _ = cavity(18)
@@ -190,6 +192,7 @@ def test_any_feedback_rules_out_the_systems_own_equation(feedback):
     assert np.isnan(means(monitor, "excited", [1e-4]).mean_state).all()
 
 
+@pytest.mark.slow
 def test_the_early_points_stand_when_time_runs_out(monkeypatch):
     stages = [ts.Stage(duration=0.01, drive=SX, on_click=1), ts.Stage(duration=0.03, on_click=0)]
     monitor, times = ts.Monitor.from_stages(ts.resonance_fluorescence(0.5), stages), np.linspace(0, 20, 41)

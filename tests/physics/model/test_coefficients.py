@@ -130,6 +130,7 @@ def test_bad_coefficients_are_refused_by_their_cause(H, message):
         run(ts.System(H, LOWER))
 
 
+@pytest.mark.slow
 def test_too_many_slices_are_refused(monkeypatch):
     train = ts.System([[SX, gaussian]], LOWER, period=2)
     with pytest.raises(ts.InputError, match=f"periods take .* the limit is {limits.TICKS:,}"):

@@ -25,6 +25,7 @@ def bloch_of(rho):
     return np.einsum("aij,ji->a", PAULI, rho).real
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=20)
 @given(qubits())
 def test_bloch_equation_and_steady_state_match_qutip(qubit):

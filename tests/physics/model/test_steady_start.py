@@ -37,6 +37,7 @@ def simulate(initial="steady", **settings):
     return ts.simulate(ATOM, initial, imperfections=DEPHASED, **job)
 
 
+@pytest.mark.slow
 def test_a_stored_start_without_the_hidden_channels_is_kept_and_never_mixed(tmp_path):
     without, path = as_initial("steady", ATOM.system), tmp_path / "run.h5"
     simulate(without, out=path)

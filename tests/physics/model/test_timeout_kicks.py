@@ -59,6 +59,7 @@ def test_a_sequence_of_kicks_matches_qutip(levels):
     assert_within(run.expect["x"], run.expect_stderr["x"], np.trace(probe @ rho))
 
 
+@pytest.mark.slow
 @pytest.mark.statistical
 @pytest.mark.parametrize("apparatus", [{}, {"dead_time": 0.2}, {"dead_time": 0.1, "delay": 0.3}])
 def test_a_pulse_on_entering_a_stage_is_a_kick_after_the_click(apparatus):

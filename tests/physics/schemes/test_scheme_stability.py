@@ -102,6 +102,7 @@ def first_cycle(scheme, rho, stage):
     return duration, rho
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=40)
 @given(qubits(), st.sampled_from([2, 3]))
 def test_figures_of_random_qubits(qubit, states):
@@ -135,6 +136,7 @@ def test_figures_of_random_qubits(qubit, states):
         np.testing.assert_allclose([s.lambda_min.ravel(), s.lambda_max.ravel()], bounds, atol=1e-11)
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=25)
 @given(qubits(), st.sampled_from([2, 3]), st.integers(0, 1000))
 def test_results_do_not_depend_on_the_basis(qubit, states, seed):

@@ -70,6 +70,7 @@ def assert_annotated(path):
     assert check(path) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("many", [False, True])
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_they_outlast_two_extensions(path, monkeypatch, many):
@@ -86,6 +87,7 @@ def test_they_outlast_two_extensions(path, monkeypatch, many):
     assert_same_bits(ts.load(path), simulate(**LONGER))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("overwrite", [False, True])
 def test_they_outlast_resuming(path, overwrite):
     simulate(out=path, timeout=1e-9, **LONGER)
@@ -94,6 +96,7 @@ def test_they_outlast_resuming(path, overwrite):
     assert_annotated(path)
 
 
+@pytest.mark.slow
 def test_what_is_added_during_the_run_outlasts_an_interrupt(path, monkeypatch):
     def interrupt(self):
         annotate(path)
@@ -142,6 +145,7 @@ def test_nothing_of_an_earlier_format_passes_for_an_addition(fixture):
     assert additions.names_in(fixture) == []
 
 
+@pytest.mark.slow
 def test_a_name_that_the_new_format_needs_and_a_dataset_that_it_lacks(path):
     shutil.copy(HERE / "format1.h5", path)
     with h5py.File(path, "r+") as file:
@@ -155,6 +159,7 @@ def test_a_name_that_the_new_format_needs_and_a_dataset_that_it_lacks(path):
     assert check(path) == 0
 
 
+@pytest.mark.slow
 def test_links_and_references_lead_where_they_did(path):
     simulate(out=path, **JOB)
     with h5py.File(path, "r+", libver="latest") as file:
@@ -205,6 +210,7 @@ def test_variables_keep_their_dimensions(path, engine):
     assert check(path) == 0
 
 
+@pytest.mark.slow
 def test_what_cannot_be_carried_over_stays_and_so_does_the_work(path, monkeypatch):
     simulate(out=path, **JOB)
     annotate(path)
@@ -220,6 +226,7 @@ def test_what_cannot_be_carried_over_stays_and_so_does_the_work(path, monkeypatc
     assert_annotated(path)
 
 
+@pytest.mark.slow
 def test_a_file_that_is_still_open_for_writing_is_not_replaced(path):
     simulate(out=path, **JOB)
     with h5py.File(path, "r+") as file:
@@ -230,6 +237,7 @@ def test_a_file_that_is_still_open_for_writing_is_not_replaced(path):
     assert additions.names_in(path) == ["/mine"]
 
 
+@pytest.mark.slow
 def test_a_merge_keeps_those_of_the_file_that_it_replaces_and_names_the_others(path):
     other, third = path.with_name("other.h5"), path.with_name("third.h5")
     for seed, file in enumerate([path, other, third]):

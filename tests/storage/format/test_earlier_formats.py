@@ -152,6 +152,7 @@ def test_it_merges_with_a_new_run(folder, name):
     assert both.check().status != "fail"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", COMMANDS)
 def test_it_resumes_or_extends(folder, name, capsys):
     """A run goes on from its stored work. Only splitting that did not look ahead starts afresh."""

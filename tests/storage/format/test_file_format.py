@@ -35,6 +35,7 @@ RUNS = {
 IN_BLOCKS = ["no events", "time clock", "delay", "three levels"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "many"),
     [

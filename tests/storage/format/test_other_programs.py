@@ -67,6 +67,7 @@ COPIERS = [
 ]
 
 
+@pytest.mark.slow
 def test_netcdf4_appends(path, run):
     with netCDF4.Dataset(path, "a") as file:
         file.note = file["summary/infidelity"].note = "for figure 3"
@@ -82,6 +83,7 @@ def test_netcdf4_appends(path, run):
         assert (file["trajectories/good"][:].sum(), len(file["mine"].dimensions["x"])) == (1100, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", COPIERS)
 def test_a_copy_is_the_same_run_and_can_be_extended(path, run, make):
     make(path, copy := path.with_name("copy.nc"))
@@ -92,6 +94,7 @@ def test_a_copy_is_the_same_run_and_can_be_extended(path, run, make):
     assert additions.names_in(copy) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", COPIERS)
 def test_copies_of_earlier_formats_open(path, make):
     for source in (HERE / "format1.h5", HERE / "format2/three-levels.h5"):
