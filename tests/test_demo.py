@@ -3,6 +3,8 @@
 import re
 from pathlib import Path
 
+import pytest
+
 import trajsim as ts
 from trajsim.cli.main import main
 

@@ -70,7 +70,9 @@ def _race(name: str, job: Job) -> Iterator[Row]:
     jobs = {"few": _ours(job, few), "few, unkept": _ours(job, few, keep=0), "many": _ours(job, many, keep=0)}
     settings = {"initial": job.initial, "times": job.times, "observables": job.observables}
     run = simulation(ts.Monitor(ts.System(job.H, job.c)), few, **settings)
-    jobs["checked"] = lambda: run().check()
+    # The exact means are computed once for each run, so each turn checks a new one.
+    runs: list[ts.Run] = []
+    jobs |= {"run": lambda: runs.append(run()), "check": lambda: runs.pop().check()}
     if peer := importlib.util.find_spec("qutip"):
         trials = best_times({method: _qutip(job, method, 2 * PEER_FEW) for method in METHODS}, 1)
         method = min(trials, key=trials.__getitem__)
@@ -90,7 +92,7 @@ def _race(name: str, job: Job) -> Iterator[Row]:
         f"{name}: each further one, against QuTiP", theirs / each, "x", f"{theirs * 1e3:.2f} ms, {method}"
     )
     yield Row(f"{name}: a whole call, against QuTiP", whole / seconds["few"], "x")
-    checking = (seconds["checked"] - seconds["few"]) / seconds["mesolve"]
+    checking = seconds["check"] / seconds["mesolve"]
     yield Row(f"{name}: checking it, over mesolve", checking, "x", f"{seconds['mesolve'] * 1e3:.0f} ms")
 
 
