@@ -103,7 +103,7 @@ def multiply_whole(matrix: Array, sources: Array, source: int, targets: Array, t
 
 @inline
 def two_rows(matrix: Any, pair: int, sources: Array, source: int) -> tuple[Real, Real]:
-    """The products of a pair of rows of a `Sparse` matrix with the vector whose rows begin at `source`."""
+    """The products of one of these `RowPairs` with the vector whose rows begin at `source`."""
     upper = lower = splat(0.0)
     for n in range(matrix.first[pair], matrix.first[pair + 1]):
         value, entries = load(sources, source + matrix.columns[np.uint64(n)]), np.uint64(2 * n)

@@ -84,7 +84,7 @@ class Modes(NamedTuple):
     reach: np.ndarray
 
 
-class Sparse(NamedTuple):
+class RowPairs(NamedTuple):
     """A real matrix without its zeros. Its rows are held two by two, which keeps a processor busy.
 
     Attributes:
@@ -111,7 +111,7 @@ class Carry(NamedTuple):
     """
 
     spacing: float
-    matrix: Sparse
+    matrix: RowPairs
     rows: np.ndarray
     modes: np.ndarray
     target: np.ndarray
@@ -135,7 +135,7 @@ class Readout(NamedTuple):
     memory: np.ndarray
     probes: np.ndarray
     couplings: np.ndarray
-    weights: Sparse
+    weights: RowPairs
 
 
 class LevelTables(NamedTuple):

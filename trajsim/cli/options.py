@@ -124,12 +124,7 @@ IMPERFECTIONS = (_EFFICIENCY, *OTHER_IMPERFECTIONS)
 
 CLICK_FILE = (
     Option("unit", read.real, "X", "the model's time for one unit of the file's, such as 1e-12"),
-    Option(
-        "channels",
-        read.labels,
-        "LIST",
-        "the file's labels, in the order of the detectors",
-    ),
+    Option("channels", read.labels, "LIST", "the file's labels, in the order of the detectors"),
     Option("origin", read.origin, "T", "the file's time at which t = 0, or first"),
 )
 CLICK_STATISTICS = (

@@ -200,7 +200,10 @@ def steady_density(H: np.ndarray, operators: np.ndarray) -> np.ndarray | None:
         state = sparse_steady_state(equations, one.ravel(), near)
     else:
         state = _steady_state(liouvillian(generator, operators), one.ravel(), near)
-    return None if state is None else ((rho := state.reshape(levels, levels)) + adjoint(rho)) / 2
+    if state is None:
+        return None
+    rho = state.reshape(levels, levels)
+    return (rho + adjoint(rho)) / 2
 
 
 def _steady_state(equations: np.ndarray, trace: np.ndarray, near: float) -> np.ndarray | None:

@@ -1,6 +1,7 @@
 """The tables with which the kernel simulates a system of any number of levels."""
 
 import math
+from functools import cache
 from itertools import accumulate, islice
 from typing import Any
 
@@ -18,7 +19,7 @@ from trajsim.kernels.levels.layout import (
     Ladders,
     Modes,
     Readout,
-    Sparse,
+    RowPairs,
     place_size,
 )
 from trajsim.physics.machine import Machine
@@ -39,12 +40,6 @@ _WORST_CONDITION, _WORST_WITHOUT_TARGETS = 1e2, 1e4
 # event, and those should fill whole vectors.
 _LANES, _LANES_BETWEEN_TIMES = 256, 1024
 _NEGLIGIBLE = 1e-100  # an entry of a rung this far below its scale is set to zero, so that none is subnormal
-
-# Chebyshev's nodes, stretched so that the lowest is at x = 0. Column n - 1 of the matrix holds the
-# coefficients of x, x², ... in the polynomial that agrees with x^n at all of them.
-_ROOTS = np.polynomial.chebyshev.chebpts1(TERMS)
-_NODES = (_ROOTS[1:, None] - _ROOTS[0]) / (1 - _ROOTS[0])
-_ECONOMISED = np.linalg.solve(_NODES ** np.arange(1, TERMS), _NODES ** np.arange(1, TAYLOR_TERMS + 1))
 
 
 class LevelDynamics:
@@ -120,6 +115,17 @@ def _without_phase(generator: np.ndarray) -> np.ndarray:
     return generator - 0.5j * (frequencies.max() + frequencies.min()) * np.eye(len(generator))
 
 
+@cache
+def _economised() -> np.ndarray:
+    """Column n - 1 has the coefficients of x, x², ... in the polynomial that equals x^n at Chebyshev's nodes.
+
+    Those are stretched so that the lowest is at x = 0.
+    """
+    roots = np.polynomial.chebyshev.chebpts1(TERMS)
+    nodes = (roots[1:, None] - roots[0]) / (1 - roots[0])
+    return np.linalg.solve(nodes ** np.arange(1, TERMS), nodes ** np.arange(1, TAYLOR_TERMS + 1))
+
+
 def _series(exponent: np.ndarray) -> np.ndarray:
     """The matrices M_m, for 0 < m < TERMS, with exp(exponent·x) ≈ 1 + Σ M_m·x^m for 0 ≤ x ≤ 1.
 
@@ -127,7 +133,7 @@ def _series(exponent: np.ndarray) -> np.ndarray:
     the error evenly, so that the same terms cover a step three times as long.
     """
     powers = accumulate((exponent / n for n in range(1, TAYLOR_TERMS + 1)), np.matmul)
-    return np.tensordot(_ECONOMISED, list(powers), 1)
+    return np.tensordot(_economised(), list(powers), 1)
 
 
 def _stage_ladder(generator: np.ndarray, entering: np.ndarray, duration: float, end: float) -> Ladders:
@@ -210,11 +216,11 @@ def _targets(machine: Machine) -> np.ndarray:
     return np.ascontiguousarray(np.linalg.svd(machine.off_target).Vh[:, -1].conj())
 
 
-def _sparse(pairs: np.ndarray) -> Sparse:
+def _row_pairs(pairs: np.ndarray) -> RowPairs:
     """From the pairs of rows (M, 2, n) of a real matrix."""
     used = pairs.any(axis=1)
     first = np.append(0, used.sum(axis=1).cumsum())
-    return Sparse(first, np.nonzero(used)[1] * WIDTH, pairs.swapaxes(1, 2)[used].ravel())
+    return RowPairs(first, np.nonzero(used)[1] * WIDTH, pairs.swapaxes(1, 2)[used].ravel())
 
 
 def _carry(machine: Machine, modes: Modes, times: np.ndarray) -> Carry:
@@ -223,8 +229,8 @@ def _carry(machine: Machine, modes: Modes, times: np.ndarray) -> Carry:
     usual = np.sort(spacings)[len(spacings) // 2] if len(spacings) else 0.0
     decay = usual * np.linalg.norm(generator + adjoint(generator), 2)
     if machine.stages > 1 or machine.aligned[0] or not usual or decay > _SHORT_DECAY:
-        nothing = np.empty((0, 2), complex)
-        return Carry(0.0, _sparse(np.empty((0, 2, 0))), np.empty((0, 2), np.int64), nothing, nothing.ravel())
+        no_matrix, no_rows = _row_pairs(np.empty((0, 2, 0))), np.empty((0, 2), np.int64)
+        return Carry(0.0, no_matrix, no_rows, np.empty((0, 0), complex), np.empty(0, complex))
     spacing = float(spacings[abs(spacings - usual) <= EVEN * times[1:]].mean())
     exponent = -spacing * _without_phase(generator)
     halvings = max(math.frexp(np.linalg.norm(exponent, 2) / layout.STEP_NORM)[1], 0)
@@ -236,7 +242,7 @@ def _carry(machine: Machine, modes: Modes, times: np.ndarray) -> Carry:
     vectors = np.zeros_like(generator)
     vectors[np.triu_indices(machine.levels)] = modes.vectors[0]
     target = (_targets(machine) @ frame.T).ravel()
-    return Carry(spacing, _sparse(matrix[rows]), rows * WIDTH, frame @ vectors, target)
+    return Carry(spacing, _row_pairs(matrix[rows]), rows * WIDTH, frame @ vectors, target)
 
 
 def _readout(machine: Machine, probes: np.ndarray) -> Readout:
@@ -258,5 +264,5 @@ def _readout(machine: Machine, probes: np.ndarray) -> Readout:
         memory=np.array(machine.memory, np.int64),
         probes=np.array(pairs, np.int64).reshape(-1, machine.stages).T.copy(),
         couplings=np.ascontiguousarray(couplings),
-        weights=_sparse(np.concatenate([matrices.diagonal(0, 2, 3).real, coherences], axis=2)),
+        weights=_row_pairs(np.concatenate([matrices.diagonal(0, 2, 3).real, coherences], axis=2)),
     )
