@@ -10,6 +10,7 @@ is *rare*, and the proposal has to supply it. So the model says how large a run 
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache, reduce
 from itertools import pairwise
@@ -20,7 +21,13 @@ import numpy as np
 from trajsim import limits
 from trajsim.inputs.tolerances import OPERATOR_ROUNDING, TINY
 from trajsim.physics.exact import propagators
-from trajsim.physics.exact.propagators import AtPoints, NoPrediction, product_seconds, require_quick
+from trajsim.physics.exact.propagators import (
+    AtPoints,
+    NoPrediction,
+    batch_length,
+    product_seconds,
+    require_quick,
+)
 from trajsim.physics.machine import Machine
 from trajsim.physics.magnus import step_maps
 from trajsim.physics.operators import adjoint, to_hermitian, to_real
@@ -42,11 +49,11 @@ _TIME_SCALES = 2.0  # about one in so many proposed events comes at a time at wh
 
 
 class _Events(NamedTuple):
-    """Between two points, among the trajectories that carry each of R later means."""
+    """On the way to each of B points, among the trajectories that carry each of R later means."""
 
-    rare: np.ndarray  # (S, C, R), the mean number of rare events in each channel of each stage
-    waits: np.ndarray  # (S, R), and of all waits in each stage
-    hidden: np.ndarray  # (R,), and of hidden jumps
+    rare: np.ndarray  # (B, S, C, R), the mean number of rare events in each channel of each stage
+    waits: np.ndarray  # (B, S, R), and of all waits in each stage
+    hidden: np.ndarray  # (B, R), and of hidden jumps
 
 
 def look_ahead(plan: Plan, log_exact: np.ndarray) -> LookAhead | None:
@@ -95,19 +102,22 @@ class _Pass:
         timeout = cache(equation.timeout)
         for time, stage in timeouts:
             self.timeouts[np.searchsorted(points, time * (1 - SAME_TIME))].append(timeout(stage))
-        self.states, self.log_scales = [_in_turn(self.timeouts[0], equation.start)], [0.0]
-        for (onward, log_factor), moves in zip(self.onward, self.timeouts[1:], strict=True):
-            state = _in_turn([onward, *moves], self.states[-1])
-            self.states.append(state / (size := abs(state).max() + TINY))
+        # At each point, x before its timeouts and x after them, which is rescaled.
+        self.arrivals, self.states = np.empty((2, len(points), len(equation.start), 1))
+        self.states[0, :, 0], self.log_scales = _in_turn(self.timeouts[0], equation.start), [0.0]
+        for p, (onward, log_factor) in enumerate(self.onward, 1):
+            self.arrivals[p] = onward @ self.states[p - 1]
+            state = _in_turn(self.timeouts[p], self.arrivals[p])
+            self.states[p] = state / (size := abs(state).max() + TINY)
             self.log_scales.append(self.log_scales[-1] + log_factor + math.log(size))
         following, own = self.machine.following[equation.stages], np.arange(len(equation.stages))[:, None]
         stays = (following == equation.stages[:, None]) & ~self.machine.restarts[equation.stages]
         self.following = np.where(stays, own, following)
         self.gather = (equation.stages == np.arange(self.machine.stages)[:, None]).astype(float)
 
-    def _jumps(self, p: int) -> np.ndarray:
-        """(S, C, D, D), at a point."""
-        return self.machine.jumps
+    def _jumps(self, p: np.ndarray) -> np.ndarray:
+        """(B or 1, S, C, D, D), at these points."""
+        return self.machine.jumps[None]
 
     def _by_click(self) -> list[tuple[np.ndarray, float]]:
         """From each click to the next: the propagator, and ln of a factor that it lacks."""
@@ -137,31 +147,24 @@ class _Pass:
             goals = reported[np.unique(np.round(spread).astype(int)) - 1]
         row = self.equation.infidelity_row(at_entry=not spec.timed)
         operators = np.zeros((count, *machine.generators.shape), complex)
-        shares, events = np.zeros((count, machine.stages)), []
-        rows, dilution = np.zeros((len(row), 0)), np.ones((count, len(goals)))
-        for p in range(count - 1, 0, -1):
-            if p in goals:
-                rows = np.column_stack([row, rows])
-            rows = _normalised(rows, self.states[p])
-            at_end = _in_turn([move.T for move in reversed(self.timeouts[p])], rows)
-            rows = _normalised(self.onward[p - 1][0].T @ at_end, self.states[p - 1])
-            events.append(self._events(p, rows, at_end))
-            rare, waits, _ = events[-1]
-            of_waits = (rare.sum(axis=1) / (waits + TINY)).max(axis=1)
-            shares[p] = proposal.least_shares(of_waits, waits.sum(axis=0).max())
-            steering, dilution[p, len(goals) - rows.shape[1] :] = self._steering(rows, self.states[p - 1])
+        shares, wanted, batches = np.zeros((count, machine.stages)), np.zeros(machine.following.shape), []
+        for p, at_start, at_end in self._backwards(row, goals):
+            rare, waits, _ = events = self._events(p, at_start, at_end)
+            of_waits = (rare.sum(axis=2) / (waits + TINY)).max(axis=2)
+            shares[p] = proposal.least_shares(of_waits, waits.sum(axis=1).max(axis=1, keepdims=True))
+            steering, dilution = self._steering(at_start, self.states[p - 1])
             operators[p - 1, :, machine.closed :, machine.closed :] = steering
-        events.reverse()
-        wanted = sum((each.rare.max(axis=2) for each in events), np.zeros(machine.following.shape))
+            wanted += rare.max(axis=3).sum(axis=0)
+            batches.append((p, events, dilution))
         channel_shares = proposal.channel_shares(machine, machine.closed, wanted)
         reach, most_rare = np.ones(len(goals)), np.zeros(count)
-        for p, each in enumerate(events, 1):
-            later = slice(len(goals) - each.waits.shape[1], None)
-            one_in = dilution[p, later] * _one_in(each, shares[p], channel_shares)
-            reach[later] = np.fmax(reach[later], one_in)
-            most_rare[p] = each.rare.sum(axis=(0, 1)).max()
+        for p, events, dilution in batches:
+            later = slice(len(goals) - dilution.shape[1], None)
+            one_in = dilution * _one_in(events, shares[p], channel_shares)
+            reach[later] = np.fmax(reach[later], np.fmax.reduce(one_in))
+            most_rare[p] = events.rare.sum(axis=(1, 2)).max(axis=1)
         # Where this equation's own mean is off by some factor, so may be its idea of what matters.
-        log_rough = np.log([row @ self.states[p] for p in reported]) + np.take(self.log_scales, reported)
+        log_rough = np.log(self.states[reported, :, 0] @ row) + np.take(self.log_scales, reported)
         doubt = np.exp(abs(log_rough - log_exact[np.unique(spec.grid, return_index=True)[1]]))
         reach = reach[np.searchsorted(goals, reported)] * np.where(np.isnan(doubt), np.inf, doubt)
         table = LookAhead(self.points, operators, shares, channel_shares, reach)
@@ -171,56 +174,77 @@ class _Pass:
         """The table for the plan's own machine, given the rare events (S, C) that are `wanted`."""
         return table
 
-    def _events(self, p: int, at_start: np.ndarray, at_end: np.ndarray) -> _Events:
-        """On the way to point p, given the later means' rows (N, R) at both ends."""
-        first, blocks = self.states[p - 1], self.equation.blocks
-        last = self.onward[p - 1][0] @ first
+    def _backwards(self, row: np.ndarray, goals: np.ndarray) -> Iterator[tuple[np.ndarray, ...]]:
+        """Batches of B points, with the later means' rows (B, N, R) at both ends of the way to each.
+
+        The means are those at the last R `goals`. Where one of them lies in the past, its row is zero.
+        """
+        entries = len(self.equation.stages) * self.machine.jumps[0].size * len(goals)
+        length, rows = batch_length(entries), np.zeros((len(row), 0))
+        for last in range(len(self.points) - 1, 0, -length):
+            batch = np.arange(last, max(last - length, 0), -1)
+            later = goals[goals >= batch[-1]].tolist()
+            rows = np.column_stack([np.zeros((len(row), len(later) - rows.shape[1])), rows])
+            at_start, at_end = np.empty((2, len(batch), *rows.shape))
+            for n, p in enumerate(batch.tolist()):
+                if p in later:
+                    rows[:, later.index(p), None] = _normalised(row[:, None], self.states[p])
+                at_end[n] = _in_turn([move.T for move in reversed(self.timeouts[p])], rows)
+                at_start[n] = rows = _normalised(self.onward[p - 1][0].T @ at_end[n], self.states[p - 1])
+            yield batch, at_start, at_end
+
+    def _events(self, p: np.ndarray, at_start: np.ndarray, at_end: np.ndarray) -> _Events:
+        """On the way to the points p, given the later means' rows (B, N, R) at both ends."""
+        first, last, blocks = self.states[p - 1], self.arrivals[p], self.equation.blocks
         at_end = _normalised(at_end, last)
         if self.plan.spec.timed:  # by the trapezium rule
-            half = (self.points[p] - self.points[p - 1]) / 2
+            half = (self.points[p] - self.points[p - 1])[:, None, None] / 2
             early = self._flows(p - 1, half * first, at_start, at_start)
             late = self._flows(p, half * last, at_end, at_end)
             needed, happening, timeouts = map(np.add, early, late)
-            timeouts = timeouts + (blocks(last)[:, None] @ blocks(at_end))[:, 0]  # the wait that outlasts it
+            timeouts = timeouts + (blocks(last) * blocks(at_end)).sum(axis=2)  # the wait that outlasts it
         else:
             needed, happening, timeouts = self._flows(p, self.dwell @ first, at_start, at_end)
         rare = (needed - _UNAIDED * happening.clip(0)).clip(0)
-        waits = needed.sum(axis=1) + timeouts
-        hidden = needed[:, ~self.machine.detected].sum(axis=(0, 1))
-        return _Events(np.tensordot(self.gather, rare, 1), self.gather @ waits.clip(0), hidden)
+        waits = needed.sum(axis=2) + timeouts
+        hidden = needed[:, :, ~self.machine.detected].sum(axis=(1, 2))
+        rare = (self.gather @ rare.reshape(*rare.shape[:2], -1)).reshape(len(p), -1, *rare.shape[2:])
+        return _Events(rare, self.gather @ waits.clip(0), hidden)
 
     def _flows(
-        self, p: int, dwell: np.ndarray, rows: np.ndarray, after_click: np.ndarray
+        self, p: np.ndarray, dwell: np.ndarray, rows: np.ndarray, after_click: np.ndarray
     ) -> tuple[np.ndarray, ...]:
-        """Given ∫x dt: the events (V, C, R) that the means rest on, those that happen to the trajectories
-        that carry them, and the timeouts (V, R)."""
+        """Given ∫x dt: the events (B, V, C, R) that the means rest on, those that happen to the trajectories
+        that carry them, and the timeouts (B, V, R)."""
         equation, dwell, rows = self.equation, self.equation.blocks(dwell), self.equation.blocks(rows)
-        rho, midway = to_hermitian(dwell[:, None] @ equation.occupied.swapaxes(1, 2)), equation.midway(rows)
-        clicked = equation.blocks(after_click)[self.following]
-        later = np.where(self.machine.detected[:, None, None], clicked, midway[:, None])
-        jumps = self._jumps(p)[equation.stages]
+        rho, midway = to_hermitian((equation.occupied @ dwell).swapaxes(2, 3)), equation.midway(rows)
+        clicked = equation.blocks(after_click)[:, self.following]
+        later = np.where(self.machine.detected[:, None, None], clicked, midway[:, :, None])
+        jumps = self._jumps(p)[:, equation.stages]
         jumps, hazards = map(equation.master.part, (jumps, adjoint(jumps) @ jumps))
-        needed = (to_real(jumps @ rho @ adjoint(jumps))[:, :, None] @ later)[:, :, 0]
+        needed = (to_real(jumps @ rho @ adjoint(jumps))[..., None, :] @ later)[..., 0, :]
         leaving = hazards @ rho
         happening = to_real(leaving + adjoint(leaving)) @ midway / 2
-        return needed, happening, equation.expiry[:, None] * (dwell[:, None] @ rows)[:, 0]
+        return needed, happening, equation.expiry[:, None] * (dwell * rows).sum(axis=2)
 
     def _steering(self, rows: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """One W (S, n, n) for all the later means, and by what factor each gets fewer copies than if alone.
+        """One W (B, S, n, n) for all later means, and by what factor each gets fewer copies than if alone.
 
         A mean that rests on other levels or stages than the rest is given a larger part.
         """
         equation, state, rows = self.equation, self.equation.blocks(state), self.equation.blocks(rows)
         rows, diagonal = equation.midway(rows) if self.plan.spec.timed else rows, equation.master.trace > 0
-        carried = abs(state[:, diagonal, None] * rows[:, diagonal]).reshape(-1, rows.shape[2])
-        carried, parts = carried / (carried.sum(axis=0) + TINY), np.ones(rows.shape[2])
+        carried = abs(state[:, :, diagonal] * rows[:, :, diagonal]).reshape(len(rows), -1, rows.shape[3])
+        carried = carried / (carried.sum(axis=1, keepdims=True) + TINY)
+        parts = np.ones((len(rows), rows.shape[3], 1))
         for _ in range(3):
-            parts = parts / (parts.sum() + TINY)
-            dilution = (carried**2).T @ (1 / (carried @ parts + TINY))
+            parts = parts / (parts.sum(axis=1, keepdims=True) + TINY)
+            dilution = (carried**2).swapaxes(1, 2) @ (1 / (carried @ parts + TINY))
             used, parts = parts, parts * dilution
         # Trajectories that time out together and the others share a stage, and so have to share its W.
-        populations = self.gather * (abs(state[:, diagonal]).sum(axis=1) + TINY)
-        return to_hermitian(populations / populations.sum(axis=1, keepdims=True) @ (rows @ used)), dilution
+        populations = self.gather * (abs(state[:, None, :, diagonal, 0]).sum(axis=3) + TINY)
+        populations /= populations.sum(axis=2, keepdims=True)
+        return to_hermitian(populations @ (rows @ used[:, None])[..., 0]), dilution[..., 0]
 
 
 def _changes_of_rate(machine: Sliced) -> np.ndarray:
@@ -242,7 +266,7 @@ class _SlicedPass(_Pass):
     def _sliced(self) -> Sliced:
         return cast(Sliced, self.plan.machine)
 
-    def _jumps(self, p: int) -> np.ndarray:
+    def _jumps(self, p: np.ndarray) -> np.ndarray:
         model = self._sliced.model
         return model.operators(model.controls_at(self.points[p] % model.period))[1]
 
@@ -275,17 +299,19 @@ def _in_turn(matrices: list[np.ndarray], vectors: np.ndarray) -> np.ndarray:
 
 
 def _normalised(rows: np.ndarray, state: np.ndarray) -> np.ndarray:
-    """Each row (N, R) over its mean. One whose mean is zero but for rounding is left out."""
+    """Each row (..., N, R) over its mean in a state (..., N, 1). One whose mean is rounding is left out."""
+    state = state.swapaxes(-1, -2)
     means = state @ rows
     return np.where(means > OPERATOR_ROUNDING * (abs(state) @ abs(rows)) + TINY, rows / means, 0)
 
 
 def _one_in(events: _Events, least_shares: np.ndarray, channel_shares: np.ndarray) -> np.ndarray:
-    """(R,): of how many copies one draws the rare events that each later mean needs before the next point."""
-    share = np.maximum(least_shares[:, None], proposal.FIRST_SHARE / np.maximum(events.waits.sum(axis=0), 1))
-    proposed = (share * events.waits)[:, None] * channel_shares[:, :, None] / _TIME_SCALES
-    in_a_row = np.maximum(events.rare.sum(axis=(0, 1)), 1)
-    one_in = (1 + (events.rare**2 / (proposed + TINY)).sum(axis=(0, 1)) / in_a_row) ** in_a_row
+    """(B, R): of how many copies one draws the rare events that a later mean needs before the next point."""
+    waits = np.maximum(events.waits.sum(axis=1, keepdims=True), 1)
+    share = np.maximum(least_shares[..., None], proposal.FIRST_SHARE / waits)
+    proposed = (share * events.waits)[:, :, None] * channel_shares[..., None] / _TIME_SCALES
+    in_a_row = np.maximum(events.rare.sum(axis=(1, 2)), 1)
+    one_in = (1 + (events.rare**2 / (proposed + TINY)).sum(axis=(1, 2)) / in_a_row) ** in_a_row
     # A jump can also be rare only from some states, which the mean state does not show. So in a long run of
     # hidden jumps any may be the rare one, while the proposal's share halves from each to the next.
     return one_in * 2 ** np.maximum(2 * (events.hidden - 1), 0)

@@ -92,11 +92,11 @@ class RoughEquation:
         """The matrix (N, N) that moves on the trajectories that time out of this stage together."""
         return np.where(self._owner == self._twin[stage], self._moves, np.eye(len(self.start)))
 
-    def blocks(self, vectors: np.ndarray) -> np.ndarray:
-        """Vectors (N, ...) by stage, as (V, d, ...)."""
-        whole = np.zeros((len(self.reached), *vectors.shape[1:]))
-        whole[self.reached] = vectors
-        return whole.reshape(*self._shape, *vectors.shape[1:])
+    def blocks(self, columns: np.ndarray) -> np.ndarray:
+        """Columns (B, N, R) by stage, as (B, V, d, R)."""
+        whole = np.zeros((len(columns), len(self.reached), columns.shape[2]))
+        whole[:, self.reached] = columns
+        return whole.reshape(len(columns), *self._shape, -1)
 
     def infidelity_row(self, at_entry: bool) -> np.ndarray:
         """(N,), the row that gives the mean infidelity: at any time, or just after a click."""
@@ -104,10 +104,10 @@ class RoughEquation:
         return (rows if at_entry else (rows[:, None] @ self.occupied)).ravel()[self.reached]
 
     def midway(self, rows: np.ndarray) -> np.ndarray:
-        """Rows (V, d, R) that act on x, as rows that act on a state anywhere within its visit to a stage."""
+        """Rows (B, V, d, R) that act on x, as rows that act on a state anywhere in its visit to a stage."""
         if not len(short := self._short):
             return rows
         onward = self.master.timeouts[0, short] @ self.occupied[short]
-        rows, later = rows.copy(), onward.swapaxes(1, 2) @ rows[self.master.machine.on_timeout[short]]
-        rows[short] = (rows[short] + later) / 2
+        rows, later = rows.copy(), onward.swapaxes(1, 2) @ rows[:, self.master.machine.on_timeout[short]]
+        rows[:, short] = (rows[:, short] + later) / 2
         return rows

@@ -101,12 +101,12 @@ def channel_shares(machine: Machine, off_target_only: bool, rare: np.ndarray | N
     return normalised(shares + _EQUAL_ODDS * need * normalised(np.sqrt(rare)))
 
 
-def least_shares(rare: np.ndarray, waits: float) -> np.ndarray:
+def least_shares(rare: np.ndarray, waits: np.ndarray) -> np.ndarray:
     """The share of each stage's events to propose between two resamplings, which are so many `waits` apart.
 
     It is the share of the stage's waits that has to end in a `rare` event, but every event gets a chance.
     """
-    return np.clip(_RARE_BOOST * rare, FIRST_SHARE / max(2 * waits, 1), FIRST_SHARE)
+    return np.clip(_RARE_BOOST * rare, FIRST_SHARE / np.maximum(2 * waits, 1), FIRST_SHARE)
 
 
 def _spanning(rates: np.ndarray) -> np.ndarray:
