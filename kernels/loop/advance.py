@@ -155,10 +155,11 @@ def _put_back(
         pack(parked, at.NEWEST, picked, first, spare, tile)
         if job.splitting or not job.paired:
             scatter(lanes, at.DRAWS, picked, first, load(spare, tile + at.DRAWS))
-        scatter(lanes, at.CLOCK, picked, first, load(spare, tile + (at.TIME if job.timed else at.CLICKS)))
-        if job.splitting:
+        if job.splitting:  # which parks all lanes anew at each point, and so sets their CLOCK
             for row in (at.PRESET, at.LOG_WEIGHT, at.PROPOSAL_SHARE, at.PROPOSAL_SURVIVAL):
                 scatter(lanes, row, picked, first, load(spare, tile + row))
+        else:
+            scatter(lanes, at.CLOCK, picked, first, load(spare, tile + (at.TIME if job.timed else at.CLICKS)))
         if sets_timer:
             for row in (at.TIMER, at.DEADLINE):
                 scatter(lanes, row, picked, first, load(spare, tile + row))

@@ -151,7 +151,8 @@ def resample(tables: Any, work: Any, count: int, point: int, job: Any) -> None:
     for first in range(0, count, WIDTH):
         tile = first // WIDTH * TILE
         for row in range(0, at.DRAWS, WIDTH):
-            shared = job.lockstep and row >= at.TIME  # the same in all lanes, or of no further use
+            # Some rows are the same in all lanes, or of no further use.
+            shared = row >= at.TIME and (job.lockstep or (job.timed and row != at.STAGE))
             store(new, tile + row, load(now, tile + row) if shared else gather(now, row, picked, first))
         if job.timers:
             for row in (at.TIMER, at.DEADLINE):
