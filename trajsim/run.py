@@ -177,7 +177,8 @@ class Run:
     def mean_state(self) -> np.ndarray:
         """(P, D, D), the mean density matrix."""
         self._require_state()
-        return self._data.tally.state_sum[self._data.rows].sum(axis=1) / self._data.tally.plain_sizes.sum()
+        tally = self._data.tally
+        return tally.state_sum[self._data.spec.rows].sum(axis=1) / tally.plain_sizes.sum()
 
     @property
     def photocurrent(self) -> Estimate:

@@ -81,12 +81,14 @@ def _holds_still(generator: np.ndarray, target: np.ndarray, away: np.ndarray, to
 
     The rows keep a level that lies far away from making the motion among the others pass for rounding.
     """
-    if np.linalg.norm(away @ generator @ target) > tolerance * np.linalg.norm(generator):
+    if (motion := np.linalg.norm(away @ generator @ target)) > tolerance * np.linalg.norm(generator):
         return False
+    if motion <= FAR_APART * tolerance * (decay := np.linalg.norm(generator + adjoint(generator))):
+        return True
     frequency = generator.diagonal().imag[abs(target).argmax()]
     own = generator - 1j * frequency * np.eye(len(target))
     sizes = np.linalg.norm(own, axis=1)
-    sizes += abs(target) * (sizes @ abs(target)) + np.linalg.norm(own + adjoint(own))
+    sizes += abs(target) * (sizes @ abs(target)) + decay
     rounding = STATE_ROUNDING * abs(frequency * target) * (np.count_nonzero(target) > 1)
     return bool((abs(adjoint(away) @ away @ own @ target) <= FAR_APART * tolerance * sizes + rounding).all())
 

@@ -315,7 +315,7 @@ def wire(monitor: Monitor, imperfections: Imperfections, ever_lit: bool = False)
     kicked = np.array([stage.own == stage.duration for stage in stages])[:, None, None]
     away = 0j * identity[:, 1:]
     if monitor.targets is not None:
-        away = np.array([frame(target)[:, 1:].conj().T for target in monitor.targets])[memory]
+        away = adjoint(frame(monitor.targets)[..., 1:])[memory]
     return Wiring(
         frames=identity,
         generators=generators,

@@ -91,7 +91,7 @@ class _Slopes:
         points = np.unique(run.spec.grid, return_index=True)[1][:: 1 if self._timed else stages]
         resolved = points[run.summary.resolved[points]]
         self._points = np.unique(np.concatenate([points[:2], _thinned(points), _thinned(resolved)]))
-        self._rows, self._resolved = run.rows[self._points], run.summary.resolved[self._points]
+        self._rows, self._resolved = run.spec.rows[self._points], run.summary.resolved[self._points]
         self._axis = run.spec.grid[self._points] if self._timed else self._points // stages
         self._plain_count = int(run.tally.plain_sizes.sum())
         self._remedy = "use more trajectories" if run.spec.splitting else "use splitting"

@@ -141,7 +141,7 @@ class _Pass:
     def run(self, log_exact: np.ndarray) -> tuple[LookAhead, np.ndarray]:
         """The table, and for each point the most rare events that a later mean needs since the one before."""
         machine, spec, count = self.machine, self.plan.spec, len(self.points)
-        goals = reported = np.searchsorted(self.points, np.unique(spec.grid))
+        goals = reported = np.searchsorted(self.points, spec.points)
         if len(reported) > _MOST_GOALS:
             spread = [spaced(1, len(reported), _MOST_GOALS // 2) for spaced in (np.linspace, np.geomspace)]
             goals = reported[np.unique(np.round(spread).astype(int)) - 1]

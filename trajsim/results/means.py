@@ -18,7 +18,7 @@ from trajsim.results import resolution
 from trajsim.results.estimates import Estimate, from_sums
 from trajsim.sampling.probes import by_monitor_stage, make_probes
 from trajsim.sampling.spec import Spec
-from trajsim.sampling.tally import Tally, tally_rows
+from trajsim.sampling.tally import Tally
 
 
 class Kind(NamedTuple):
@@ -72,7 +72,7 @@ def other_clock(spec: Spec) -> str:
 
 def measure_means(spec: Spec, machine: Machine, tally: Tally, exact: ExactMeans) -> dict[str, Means]:
     """The other clock and, if the run follows the state, the other `KINDS` that it has, in their order."""
-    rows, count = tally_rows(spec), int(tally.plain_sizes.sum())
+    rows, count = spec.rows, int(tally.plain_sizes.sum())
     sampler, certain = resolution.sampler_accuracy(spec, machine), resolution.certain_points(spec)
 
     def means(mean: Estimate, predicted: np.ndarray, accuracy: np.ndarray, rounding: np.ndarray) -> Means:
@@ -170,7 +170,7 @@ def _reach(operators: np.ndarray, means: np.ndarray) -> tuple[np.ndarray, np.nda
 
 def mean_log_infidelity(spec: Spec, machine: Machine, tally: Tally) -> Estimate:
     """⟨ln I⟩, which has no exact value to be checked against."""
-    rows, count = tally_rows(spec), int(tally.plain_sizes.sum())
+    rows, count = spec.rows, int(tally.plain_sizes.sum())
     value, stderr = from_sums(tally.log_sum[rows].sum(axis=1), tally.log_squares[rows], count)
     # An unseen trajectory may not have converged at all (ln I = 0), or at the fastest rate in a long wait.
     longest = np.minimum(spec.grid if spec.timed else np.inf, resolution.longest_waits(machine).max())

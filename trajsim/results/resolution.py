@@ -10,7 +10,7 @@ from trajsim.inputs.tolerances import STATE_ROUNDING
 from trajsim.physics.machine import Machine
 from trajsim.physics.slices import DEFAULT_ACCURACY, Sliced
 from trajsim.sampling.spec import Spec
-from trajsim.sampling.tally import GROUPS, Tally, tally_rows
+from trajsim.sampling.tally import GROUPS, Tally
 
 # A kind of trajectory that is expected three times is missing from 5% of samples (the "rule of three").
 # An error that allows for three of them is off by five times itself with probability exp(-15).
@@ -85,7 +85,7 @@ def _fewest_for_splitting(spec: Spec, machine: Machine, tally: Tally, log_exact:
     """At each point, the trajectories that it takes to draw every kind that can matter."""
     with np.errstate(over="ignore"):
         blind = 1.0 if machine.closed_qubit else _BLIND_COST * np.exp(-log_exact)
-    reach = np.fmin(tally.reach_sum[tally_rows(spec)] / max(tally.populations, 1), blind)
+    reach = np.fmin(tally.reach_sum[spec.rows] / max(tally.populations, 1), blind)
     return np.maximum(_DRAWS_OF_THE_RAREST * reach, _SMALLEST_POPULATION * GROUPS)
 
 
@@ -99,7 +99,7 @@ def well_sampled(
     fewest = _fewest_for_splitting(spec, machine, tally, log_exact)
     large = count >= np.maximum(fewest, _SMALLEST_POPULATION * tally.populations)
     tame = _spread(tally) <= _LARGEST_SPREAD
-    return large & (error <= _LARGEST_ERROR) & (tame & (tally.scaled_sum > 0).all(axis=1))[tally_rows(spec)]
+    return large & (error <= _LARGEST_ERROR) & (tame & (tally.scaled_sum > 0).all(axis=1))[spec.rows]
 
 
 def holds_in_format_1(
@@ -124,7 +124,7 @@ def trajectories_needed(spec: Spec, machine: Machine, tally: Tally, log_exact: n
     """About how many would resolve each point, as a power of two. The spread falls as populations grow."""
     if not spec.splitting:
         return np.full(len(log_exact), FEWEST_TRAJECTORIES)
-    tamed = 4 * tally.trajectories * np.maximum(_spread(tally)[tally_rows(spec)], 1)
+    tamed = 4 * tally.trajectories * np.maximum(_spread(tally)[spec.rows], 1)
     return 2 ** np.ceil(np.log2(np.fmax(tamed, 2 * _fewest_for_splitting(spec, machine, tally, log_exact))))
 
 

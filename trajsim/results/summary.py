@@ -15,7 +15,7 @@ from trajsim.results import resolution
 from trajsim.results.estimates import from_sums, jackknife, leave_one_out
 from trajsim.results.means import Means, labels, measure_means
 from trajsim.sampling.spec import Spec
-from trajsim.sampling.tally import Tally, tally_rows
+from trajsim.sampling.tally import Tally
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +90,7 @@ def summarise_infidelity(
     spec: Spec, machine: Machine, tally: Tally, exact: ExactMeans, effective_samples: np.ndarray | None = None
 ) -> Summary:
     """The same without the other `means`, and so quick enough to repeat after every chunk."""
-    rows, reason = tally_rows(spec), exact.reason or ""
+    rows, reason = spec.rows, exact.reason or ""
     if spec.monitor.targets is None:
         unknown = np.full(len(rows), np.nan)
         return Summary(unknown, unknown, unknown, unknown, np.zeros(len(rows), bool), {}, reason)
@@ -159,11 +159,6 @@ class RunData:
             return self.summary.means
         unknown = unknown_means(self.machine, len(self.spec.grid), self.spec.observables is not None)
         return measure_means(self.spec, self.machine, self.tally, unknown)
-
-    @property
-    def rows(self) -> np.ndarray:
-        """Where each point of `spec.grid` stands in the tally."""
-        return tally_rows(self.spec)
 
     @property
     def trajectories(self) -> int:

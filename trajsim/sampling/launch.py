@@ -95,9 +95,9 @@ def pack(spec: Spec, machine: Machine, points: np.ndarray, probes: np.ndarray) -
     )
     job["proposal_share"], job["proposal_decay"] = proposal_schedule(machine, timed)
     proposals = np.zeros(0, layout.PROPOSAL_TYPE)
-    if spec.splitting or not sliced:
+    if spec.splitting:
         proposals = proposal_table(machine, float(points[-1]) if timed else None, machine.closed)
-    dynamics = dynamics_for(machine)(machine, kets, probes, np.unique(spec.grid if timed else []))
+    dynamics = dynamics_for(machine)(machine, kets, probes, spec.points if timed else np.empty(0))
     blind = np.zeros((0, *machine.generators.shape), complex), np.zeros((0, machine.stages))
     tables = layout.MachineTables(
         *_routes(machine),
@@ -156,13 +156,17 @@ def _starts(spec: Spec, machine: Machine, ahead: np.ndarray | None = None) -> np
         return np.zeros(1, layout.START_TYPE)
     kets, weights = machine.start(spec.initial, spec.stage), spec.initial.weights
     now = (abs(kets @ machine.off_target[spec.stage].T) ** 2).sum(axis=1)
-    later = now if ahead is None else abs(((kets.conj() @ ahead) * kets).sum(axis=1))
-    shares = [weights * (adds / adds.max() if adds.any() else 1.0) for adds in (now, later)]
-    favoured = (weights + np.mean([share / share.sum() for share in shares], axis=0)) / 2
     starts = np.zeros(len(kets), layout.START_TYPE)
     with np.errstate(divide="ignore"):
-        starts["log"], starts["split_log"] = np.log(now), np.log(weights / favoured)
-    starts["below"][1:], starts["split_below"][1:] = np.cumsum(weights)[:-1], np.cumsum(favoured)[:-1]
+        starts["log"], starts["below"][1:] = np.log(now), weights.cumsum()[:-1]
+        if spec.splitting:
+            later = now if ahead is None else abs(((kets.conj() @ ahead) * kets).sum(axis=1))
+            shares = [weights * (adds / adds.max() if adds.any() else 1.0) for adds in (now, later)]
+            favoured = (weights + sum(share / share.sum() for share in shares) / 2) / 2
+            starts["split_log"], starts["split_below"][1:] = (
+                np.log(weights / favoured),
+                favoured.cumsum()[:-1],
+            )
     return starts
 
 

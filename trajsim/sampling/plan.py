@@ -54,12 +54,12 @@ def make_plan(spec: Spec) -> Plan:
     machine = spec.machine()
     advice = spec.monitor.system.frame_advice
     events = expected_events(machine, spec.initial, spec.stage, spec.grid[-1], spec.timed, advice)
-    points = np.unique(spec.grid)
+    points = spec.points
     if spec.splitting and spec.timed:
         points = with_resampling_times(points, machine, spec.stage)
     probes = make_probes(spec, machine).operators
     tables = pack(spec, machine, points, probes)
-    return _cut(spec, machine, tables, probes, events, np.full(len(np.unique(spec.grid)), np.nan))
+    return _cut(spec, machine, tables, probes, events, np.full(len(spec.points), np.nan))
 
 
 def steered(plan: Plan, ahead: LookAhead) -> Plan:
@@ -72,7 +72,7 @@ def _cut(
     spec: Spec, machine: Machine, tables: Tables, probes: np.ndarray, events: float, reach: np.ndarray
 ) -> Plan:
     """Choose the size of the populations and of the chunks."""
-    points, reported = tables.points, np.searchsorted(tables.points, np.unique(spec.grid))
+    points, reported = tables.points, np.searchsorted(tables.points, spec.points)
     steps, work = events + len(points), tables.cost(events)
     if spec.splitting:
         wanted = max(_power_of_two(_POPULATION_A_POINT * len(points)), USUAL_POPULATION)

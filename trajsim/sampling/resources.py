@@ -41,8 +41,9 @@ def free_address_space() -> float:
 
 
 def _below_ulimit(limit: str, use: str) -> float:
-    used = _KILOBYTE * _number(PROCESS_FILES / "self/status", use, 0)
-    return max(_number(PROCESS_FILES / "self/limits", limit, math.inf) - used, 0)
+    if (allowed := _number(PROCESS_FILES / "self/limits", limit, math.inf)) == math.inf:
+        return allowed
+    return max(allowed - _KILOBYTE * _number(PROCESS_FILES / "self/status", use, 0), 0)
 
 
 def _physical_memory() -> float:

@@ -1,6 +1,7 @@
 """The Spec: everything that determines the numbers of a run, and its form as JSON."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,6 +65,16 @@ class Spec:
         if self.times is not None:
             return self.times
         return np.arange((self.cycles or 0) * self.monitor.stages + 1)
+
+    @cached_property
+    def points(self) -> np.ndarray:
+        """The same without repeats. A tally has a row for each."""
+        return frozen(np.unique(self.grid))
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """Where each point of the `grid` stands in a tally."""
+        return frozen(np.searchsorted(self.points, self.grid))
 
     @property
     def kept(self) -> int:

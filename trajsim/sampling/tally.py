@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from trajsim.kernels import layout as at
 from trajsim.sampling.launch import launch, new_sums
 from trajsim.sampling.plan import USUAL_POPULATION, Plan, make_plan
-from trajsim.sampling.probes import by_monitor_stage
+from trajsim.sampling.probes import by_monitor_stage, no_state_sums
 from trajsim.sampling.spec import Spec
 from trajsim.sampling.tables.proposal import proposal_table
 
@@ -65,22 +66,15 @@ class Tally:
 
     def __add__(self, other: "Tally") -> "Tally":
         log_scale = np.maximum(self.log_scale, other.log_scale)
-        first, second = vars(self._rescaled(log_scale)), vars(other._rescaled(log_scale))
+        first, second = self._rescaled(log_scale), other._rescaled(log_scale)
         return Tally(**{name: first[name] + second[name] for name in first} | {"log_scale": log_scale})
 
-    def _rescaled(self, log_scale: np.ndarray) -> "Tally":
+    def _rescaled(self, log_scale: np.ndarray) -> dict[str, Any]:
         factor = np.exp(self.log_scale - log_scale)
-        return replace(
-            self,
-            log_scale=log_scale,
-            scaled_sum=self.scaled_sum * factor[:, None],
-            scaled_squares=self.scaled_squares * factor * factor,
-        )
-
-
-def tally_rows(spec: Spec) -> np.ndarray:
-    """Where each point of the run stands in its tally. Times may repeat, and a tally has each once."""
-    return np.unique(spec.grid, return_inverse=True)[1]
+        return vars(self) | {
+            "scaled_sum": self.scaled_sum * factor[:, None],
+            "scaled_squares": self.scaled_squares * factor * factor,
+        }
 
 
 def empty_tally(plan: Plan) -> Tally:
@@ -117,6 +111,9 @@ def tally_trajectories(
         spreads = np.column_stack([present, np.append(0, steering.cumsum()[:-1])])[reported]
         sizes, populations = group_sizes(trajectories, plan.population), len(trajectories[:: plan.population])
     by_stage = by_monitor_stage(by_stage.sum(-1)[None], plan.machine)[0]
+    state_sums = no_state_sums(plan.machine)
+    if len(states):
+        state_sums = tables.dynamics.read_sums(states, plan.machine, plan.probes)
     return Tally(
         sizes=sizes,
         plain_sizes=plain_sizes,
@@ -133,7 +130,7 @@ def tally_trajectories(
         spread_sum=spreads[:, 0],
         weight_spread_sum=spreads[:, 1],
         reach_sum=plan.reach * populations if populations else np.zeros(len(reported)),
-        **tables.dynamics.read_sums(states, plan.machine, plan.probes)._asdict(),
+        **state_sums._asdict(),
         waits=by_stage[:, at.WAITS],
         wait_sum=by_stage[:, at.WAIT_SUM],
         wait_squares=by_stage[:, at.WAIT_SQUARES],

@@ -165,7 +165,7 @@ class MasterEquation:
         by_moment = values.reshape(len(values), -1, self.size, values.shape[-1])
         kept = np.empty_like(values, shape=(len(values), self.size + by_moment.shape[1], values.shape[-1]))
         kept[:, : self.size] = by_moment[:, 0]
-        kept[:, self.size :] = np.tile(self.trace, self.machine.stages) @ by_moment
+        kept[:, self.size :] = np.concatenate([self.trace] * self.machine.stages) @ by_moment
         return kept
 
     def assemble(self, blocks: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -180,7 +180,9 @@ class MasterEquation:
         stages, (source, destination, _) = np.arange(self.machine.stages), self.links
         clicks = self.assemble(self.clicks, destination, source)
         whole = self.assemble(self.within, stages, stages) + clicks
-        return np.kron(np.eye(moments), whole) + np.kron(np.eye(moments, k=-1), clicks)
+        matrix, moment = np.zeros((len(whole), moments, self.size, moments, self.size)), np.arange(moments)
+        matrix[:, moment, :, moment], matrix[:, moment[1:], :, moment[:-1]] = whole, clicks
+        return matrix.reshape(len(whole), moments * self.size, -1)
 
     @cached_property
     def in_laboratory(self) -> "MasterEquation":

@@ -10,7 +10,7 @@ of its own, so that a fault in either shows in the verdict.
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from itertools import chain, islice, repeat
+from itertools import chain, compress, islice, repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -102,8 +102,9 @@ def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 
 def padded(series: np.ndarray, terms: int) -> np.ndarray:
     """A power series with zeros added, so that it has at least so many terms."""
-    zeros = np.zeros((len(series), max(terms - series.shape[1], 0), *series.shape[2:]))
-    return np.concatenate([series, zeros], axis=1) if zeros.size else series
+    if terms <= series.shape[1]:
+        return series
+    return np.concatenate([series, np.zeros((len(series), terms - series.shape[1], *series.shape[2:]))], 1)
 
 
 def mean_exponential(exponent: np.ndarray, terms: int) -> np.ndarray:
@@ -117,17 +118,20 @@ def mean_exponential(exponent: np.ndarray, terms: int) -> np.ndarray:
 
 def ladder(change: np.ndarray, lengths: Iterable[int] = ()) -> Iterator[Rung]:
     """M, M², M⁴, ... for the power series M = 1 + change. Each square has the next of `lengths` as terms."""
-    level = np.arange(change.shape[-1])
-    rung, distance = change.copy(), change[:, 0][..., level, level]
-    rung[:, 0][..., level, level] = 1 + distance
+    rung, distance = change.copy(), _diagonal(change[:, 0])
+    _diagonal(rung[:, 0])[:] = 1 + distance
     return _squares(rung, 0.0, distance, lengths)
+
+
+def _diagonal(matrices: np.ndarray) -> np.ndarray:
+    """A view that can be written to."""
+    return np.einsum("...ii->...i", matrices)
 
 
 def _squares(
     rung: np.ndarray, log_scale: float, distance: np.ndarray | None = None, lengths: Iterable[int] = ()
 ) -> Iterator[Rung]:
     """A diagonal entry near 1 is carried as its `distance` from 1, which holds a slow rate in full."""
-    level = np.arange(rung.shape[-1])
     for terms in chain(lengths, repeat(0)):
         yield rung, log_scale
         earlier, rung, log_scale = rung[:, 0], product(rung, padded(rung, terms)), 2 * log_scale
@@ -135,12 +139,12 @@ def _squares(
             exponent = math.frexp(size)[1]
             rung, log_scale = np.ldexp(rung, -exponent), log_scale + exponent * math.log(2)
         if distance is not None and not log_scale:
-            returns = earlier * earlier.swapaxes(-1, -2)
-            returns[..., level, level] = distance * (2 + distance)
-            diagonal = rung[:, 0][..., level, level]
-            near_one = abs(diagonal - 1) < 0.5
-            distance = np.where(near_one, returns.sum(axis=-1), diagonal - 1)
-            rung[:, 0][..., level, level] = np.where(near_one, 1 + distance, diagonal)
+            returns, diagonal = earlier * earlier.swapaxes(-1, -2), _diagonal(rung[:, 0])
+            _diagonal(returns)[:] = distance * (2 + distance)
+            distance = diagonal - 1
+            near_one = abs(distance) < 0.5
+            np.copyto(distance, returns.sum(axis=-1), where=near_one)
+            np.copyto(diagonal, 1 + distance, where=near_one)
 
 
 def _series(matrix: np.ndarray, moments: int) -> np.ndarray:
@@ -207,12 +211,11 @@ def _climb(rungs: list[Rung], start: AtPoints, steps: np.ndarray) -> AtPoints:
     """Apply to each point the rungs that the binary digits of its number of steps select."""
     values, log_scale = start
     digits = np.floor(steps / 2.0 ** np.arange(len(rungs))[:, None]) % 2 == 1
-    for (rung, log_rung), taken in zip(rungs, digits, strict=True):
-        if taken.any():
-            onward = product(rung, values.reshape(*rung.shape[:3], -1))
-            values = np.where(taken, onward.reshape(values.shape), values)
-            if log_rung:
-                values, log_scale = rescaled(values, log_scale + taken * log_rung)
+    for (rung, log_rung), taken in compress(zip(rungs, digits, strict=True), digits.any(axis=1)):
+        onward = product(rung, values.reshape(*rung.shape[:3], -1))
+        values = np.where(taken, onward.reshape(values.shape), values)
+        if log_rung:
+            values, log_scale = rescaled(values, log_scale + taken * log_rung)
     return rescaled(values, log_scale)
 
 

@@ -5,6 +5,7 @@ import numbers
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -145,7 +146,7 @@ def _from_name(text: str, system: System, name: str, hidden: Sequence[np.ndarray
     if key in _BASIS_DEPENDENT and (levels == 2 or key.isalpha()):
         _warn_if_upside_down(key, system)
     if key in _NAMED and levels == 2:
-        return Initial(key, *mixture(_NAMED[key], 0.0))
+        return _on_axis(key)
     if (level := named_level(key, levels, name)) is not None:
         return Initial(f"level {level}", basis[[level]], np.ones(1))
     if key in _NAMED:
@@ -156,6 +157,11 @@ def _from_name(text: str, system: System, name: str, hidden: Sequence[np.ndarray
         kets, weights = mixture(np.zeros(3), 0.5) if levels == 2 else (basis, np.full(levels, 1 / levels))
         return Initial("mixed" if key == "mixed" else "random", kets, weights, uniform=key != "mixed")
     raise InputError(f"{name} must be {_forms(levels)}, but got {text!r}")
+
+
+@cache
+def _on_axis(key: str) -> Initial:
+    return Initial(key, *mixture(_NAMED[key], 0.0))
 
 
 def _warn_if_upside_down(key: str, system: System) -> None:

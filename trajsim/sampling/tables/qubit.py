@@ -21,6 +21,7 @@ _LARGEST_ROUGH_COUPLING = 30.0  # nearer to an exceptional point, the terms of t
 
 # |ψ⟩⟨ψ| in a stage frame is the sum of these, times (1, Re x*y, Im x*y, |y|²).
 _FRAME_BASIS = np.array([[[1, 0], [0, 0]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[-1, 0], [0, 1]]])
+_UPPER = np.triu_indices(len(_FRAME_BASIS))
 
 
 class QubitDynamics:
@@ -41,7 +42,7 @@ class QubitDynamics:
     @staticmethod
     def read_sums(sums: np.ndarray, machine: Machine, probes: np.ndarray) -> StateSums:
         """From the upper triangles (P, S, 10) of the moments of (1, Re x*y, Im x*y, |y|²)."""
-        full, (rows, columns) = np.zeros((*sums.shape[:2], 4, 4)), np.triu_indices(4)
+        full, (rows, columns) = np.zeros((*sums.shape[:2], 4, 4)), _UPPER
         full[..., rows, columns] = full[..., columns, rows] = sums
         frames = machine.frames[:, None]
         return from_moments(full, frames @ _FRAME_BASIS @ adjoint(frames), machine, probes)

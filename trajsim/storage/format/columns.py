@@ -49,7 +49,9 @@ class _Joined:
         (first, last, _), starts = rows.indices(self.length), self.starts
         spanned = range(bisect_right(starts, first) - 1, bisect_left(starts, last))
         found = [self.parts[n][max(first - starts[n], 0) : last - starts[n]] for n in spanned]
-        return np.concatenate([self.parts[0], *found])
+        if len(found) == 1 and found[0].dtype == self.parts[0].dtype:
+            return found[0]
+        return np.concatenate([self.parts[0], *found]) if found else self.parts[0]
 
 
 def size_of(columns: Columns) -> int:

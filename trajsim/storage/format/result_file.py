@@ -81,7 +81,7 @@ def _groups(saved: Saved, in_checkpoint: bool) -> dict[str, Group]:
         "simulated": run.trajectories,
         "stop_reason": run.stop_reason,
     }
-    rows = Variable(("summary_point",), run.rows, "the point that each entry of /summary comes from")
+    rows = Variable(("summary_point",), run.spec.rows, "the point that each entry of /summary comes from")
     cuts = {"chunk_size": saved.chunk_size, "population": saved.population}
     groups = {
         "/": Group(about, {}),
