@@ -25,7 +25,8 @@ CLOCK = 14 * WIDTH  # of a parked lane: the TIME or the CLICKS of its newest eve
 # Under splitting (see `importance`):
 LOG_WEIGHT = 15 * WIDTH
 PROPOSAL_SHARE = 16 * WIDTH  # the probability that the lane's next event comes from the proposal
-PROPOSAL_SURVIVAL = 17 * WIDTH  # on the time clock: ln of the proposal's survival up to the next point
+PROPOSAL_SURVIVAL = PRESET  # on the time clock: ln of its survival up to the next point, so never positive
+PREVIOUS_DEADLINE = 17 * WIDTH  # of a parked lane, before its newest event: see DEADLINE
 # The other rows are scratch. Names that share a row belong to different phases of the loop, and
 # tests/kernels/test_shared_rows.py shows that none overwrites another. While a wait is solved:
 MINUS_LOG_ETA = 18 * WIDTH  # -ln(η), or 0 if no event will come
@@ -44,7 +45,6 @@ COPIES = OWN  # the expected number of copies
 # In a stage with a timer. Time alone would not do: at t = 1e12 it cannot resolve a delay.
 TIMER = 29 * WIDTH  # what was left of it at the last event
 DEADLINE = 30 * WIDTH  # the time at which it runs out
-PREVIOUS_DEADLINE = SET_WAIT  # of a parked lane, before its newest event
 ROWS = 31  # odd, which spreads one row of many tiles over all cache sets
 TILE = ROWS * WIDTH
 

@@ -156,7 +156,7 @@ def _put_back(
         if job.splitting or not job.paired:
             scatter(lanes, at.DRAWS, picked, first, load(spare, tile + at.DRAWS))
         if job.splitting:  # which parks all lanes anew at each point, and so sets their CLOCK
-            for row in (at.PRESET, at.LOG_WEIGHT, at.PROPOSAL_SHARE, at.PROPOSAL_SURVIVAL):
+            for row in (at.PRESET, at.LOG_WEIGHT, at.PROPOSAL_SHARE):
                 scatter(lanes, row, picked, first, load(spare, tile + row))
         else:
             scatter(lanes, at.CLOCK, picked, first, load(spare, tile + (at.TIME if job.timed else at.CLICKS)))

@@ -83,14 +83,14 @@ def propose(lanes: Array, count: int, proposal: Any, least_share: float, job: An
 
 
 @inline
-def _log_factor(share: Real, ratio: Real, log_scale: Real) -> Real:
-    """-ln(1 − α + α·q/p), where q/p = ratio·exp(log_scale) may lie far outside the range of a float."""
+def _mixture(share: Real, ratio: Real, log_scale: Real) -> tuple[Real, Real]:
+    """1 − α + α·q/p as a and b, for a·exp(b). q/p = ratio·exp(log_scale) may be far beyond any float."""
     small = exp_and_expm1(-abs(log_scale))[0]
     large = log_scale > 0.0
     mixture = where(large, fma(1.0 - share, small, share * ratio), fma(share * ratio, small, 1.0 - share))
     # Where q is zero or α is, the factor is that of p alone, however large log_scale is.
     alone = share * ratio == 0.0
-    return -log(where(alone, 1.0 - share, mixture)) - where(large & ~alone, log_scale, 0.0)
+    return where(alone, 1.0 - share, mixture), where(large & ~alone, log_scale, 0.0)
 
 
 @routine
@@ -118,18 +118,19 @@ def reweight(lanes: Array, count: int, proposal: Any, job: Any) -> None:
         channel, channel_share = load(lanes, tile + at.CHANNEL), splat(proposal.channel_shares[0])
         for index in range(1, proposal.channel_count):
             channel_share = where(channel == index, proposal.channel_shares[index], channel_share)
-        if job.timed:
-            log_survival = fma(wait, -slowest, log(survival * (1 / proposal.rate_count)))
-            store(lanes, tile + at.PROPOSAL_SURVIVAL, log_survival)
+        survival *= 1 / proposal.rate_count
 
         ratio = density * channel_share * (1 / (slowest * proposal.rate_count))
         log_slowest = splat(log_rate)
         if job.timers:
             timed_out = channel == proposal.channel_count
-            ratio = where(timed_out, survival * (1 / proposal.rate_count), ratio)
+            ratio = where(timed_out, survival, ratio)
             log_slowest = where(timed_out, 0.0, log_slowest)
         log_scale = fma(wait, -slowest, log_slowest - load(lanes, tile + at.LOG_LIKELIHOOD))
-        add_to(lanes, tile + at.LOG_WEIGHT, where(late, 0.0, _log_factor(share, ratio, log_scale)))
+        mixture, log_scale = _mixture(share, ratio, log_scale)
+        logarithm = log(where(late, survival, mixture))
+        add_to(lanes, tile + at.LOG_WEIGHT, where(late, 0.0, -logarithm - log_scale))
+        store(lanes, tile + at.PROPOSAL_SURVIVAL, where(late, fma(wait, -slowest, logarithm), 0.0))
         next_share = share * job.proposal_decay
         next_share = where(next_share < _SMALLEST_SHARE, 0.0, next_share)
         store(lanes, tile + at.PROPOSAL_SHARE, where(late, share, next_share))
@@ -141,5 +142,5 @@ def reweight_survivors(now: Array, lanes: Array, count: int) -> None:
     for first in range(0, count, WIDTH):
         tile = first // WIDTH * TILE
         log_ratio = load(lanes, tile + at.PROPOSAL_SURVIVAL) - load(now, tile + at.LOG_LIKELIHOOD)
-        factor = _log_factor(load(lanes, tile + at.PROPOSAL_SHARE), splat(1.0), log_ratio)
-        add_to(lanes, tile + at.LOG_WEIGHT, factor)
+        mixture, log_scale = _mixture(load(lanes, tile + at.PROPOSAL_SHARE), splat(1.0), log_ratio)
+        add_to(lanes, tile + at.LOG_WEIGHT, -log(mixture) - log_scale)
