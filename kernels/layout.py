@@ -20,12 +20,13 @@ INDEX = 9 * WIDTH  # the trajectory's number
 WAIT = 10 * WIDTH  # the time since the event before
 CHANNEL = 11 * WIDTH  # a timeout is the channel after the Machine's last
 LOG_BEFORE = 12 * WIDTH
-PRESET = 13 * WIDTH  # if positive, the uniform number that the next wait takes
+# If positive, the uniform number that the next wait takes. Under splitting, a lane whose wait has outlasted
+# the next time has no use for one, and keeps here ln of the proposal's survival up to that time.
+PRESET = 13 * WIDTH
 CLOCK = 14 * WIDTH  # of a parked lane: the TIME or the CLICKS of its newest event
 # Under splitting (see `importance`):
 LOG_WEIGHT = 15 * WIDTH
 PROPOSAL_SHARE = 16 * WIDTH  # the probability that the lane's next event comes from the proposal
-PROPOSAL_SURVIVAL = PRESET  # on the time clock: ln of its survival up to the next point, so never positive
 PREVIOUS_DEADLINE = 17 * WIDTH  # of a parked lane, before its newest event: see DEADLINE
 # The other rows are scratch. Names that share a row belong to different phases of the loop, and
 # tests/kernels/test_shared_rows.py shows that none overwrites another. While a wait is solved:
@@ -90,6 +91,7 @@ PROPOSAL_TYPE = np.dtype(
     [
         ("rates", "f8", (PROPOSAL_RATES,)),  # from the slowest up, all equally likely
         ("log_slowest", "f8"),
+        ("most_hazard", "f8"),  # the highest rate of events that any state has under the true law
         ("channel_shares", "f8", (CHANNELS,)),
         ("rate_count", "i8"),
         ("channel_count", "i8"),
@@ -134,6 +136,7 @@ JOB_TYPE = np.dtype(
         ("timers", "?"),  # some stage has one
         ("sliced", "?"),  # the system depends on time
         ("splitting", "?"),
+        ("sifts", "?"),  # for lanes that are sure to have no event before the next stop: see `loop.quiet`
         ("weighted_times", "?"),  # under splitting, sum weight × time as the other clock
     ],
     align=True,

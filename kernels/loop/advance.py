@@ -12,11 +12,10 @@ import numpy as np
 from trajsim.kernels import layout as at
 from trajsim.kernels.compiler import inline, merged, routine
 from trajsim.kernels.layout import NOBODY, TILE, WIDTH
-from trajsim.kernels.loop.draws import uniforms
 from trajsim.kernels.loop.step import step
 from trajsim.kernels.simd import moves
 from trajsim.kernels.simd.moves import align_stack, gather, load, pack, repack, scatter, store, unpack
-from trajsim.kernels.simd.vectors import Array, first_lane, lane_bits, lane_numbers, where
+from trajsim.kernels.simd.vectors import Array, first_lane, lane_bits, lane_numbers
 
 
 @routine
@@ -82,31 +81,15 @@ def _whole_vectors(queues: Any, picked: Array, stage: int, taken: int) -> int:
 
 
 @routine
-def park(lanes: Array, count: int, work: Any, timed: bool) -> None:
-    """Make the states in `lanes` the newest events."""
+def park(lanes: Array, count: int, work: Any, job: Any) -> None:
+    """Make the states in `lanes` the newest events, and the previous ones too if `quiet` lanes are sought."""
     for first in range(0, count, WIDTH):
         tile = first // WIDTH * TILE
         pack(work.parked, at.NEWEST, work.everyone, first, lanes, tile)
-        store(lanes, tile + at.CLOCK, load(lanes, tile + (at.TIME if timed else at.CLICKS)))
-
-
-@routine
-def pass_quiet(lanes: Array, count: int, survival: float, job: Any, work: Any) -> None:
-    """Let lanes that were just parked sit out a slice if their next η lies below the least `survival` in it.
-
-    That spares nearly all waits of a short slice, and leaves every trajectory as it would be.
-    """
-    align_stack()
-    for first in range(0, count, WIDTH):
-        tile = first // WIDTH * TILE
-        draws, deadline = load(lanes, tile + at.DRAWS), load(lanes, tile + at.DEADLINE)
-        quiet = uniforms(job.seed, load(lanes, tile + at.INDEX), draws + 1.0)[0] < survival
-        if job.timers:
-            quiet &= deadline > job.end
-            store(lanes, tile + at.PREVIOUS_DEADLINE, deadline)
-        pack(work.parked, at.PREVIOUS, work.everyone, first, lanes, tile)
-        store(lanes, tile + at.DRAWS, where(quiet, draws + 1.0, draws))
-        store(lanes, tile + at.CLOCK, where(quiet, math.inf, load(lanes, tile + at.CLOCK)))
+        store(lanes, tile + at.CLOCK, load(lanes, tile + (at.TIME if job.timed else at.CLICKS)))
+        if job.sifts:
+            repack(work.parked, at.NEWEST, work.everyone, first, at.PREVIOUS)
+            store(lanes, tile + at.PREVIOUS_DEADLINE, load(lanes, tile + at.DEADLINE))
 
 
 @routine

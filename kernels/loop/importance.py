@@ -55,9 +55,18 @@ def _speed_up(proposal: Any, job: Any) -> float:
     return max(job.least_rate / proposal.rates[proposal.rate_count - 1], 1.0)
 
 
+@inline
+def log_proposal_survival(proposal: Any, wait: float, job: Any) -> float:
+    """ln of the chance that a proposed wait is longer than this."""
+    wait, slowest, survival = wait * _speed_up(proposal, job), proposal.rates[0], 0.0
+    for index in range(proposal.rate_count):
+        survival += math.exp((slowest - proposal.rates[index]) * wait)
+    return math.log(survival / proposal.rate_count) - slowest * wait
+
+
 @routine
-def propose(lanes: Array, count: int, proposal: Any, least_share: float, job: Any) -> None:
-    """Turn each lane's uniform number into -ln η, or into a SET_WAIT and a SET_CHANNEL.
+def propose(lanes: Array, count: int, row: int, proposal: Any, least_share: float, job: Any) -> None:
+    """Turn each lane's uniform number, in `row`, into -ln η, or into a SET_WAIT and a SET_CHANNEL.
 
     One number makes all the choices, so that evenly spread numbers spread them all evenly.
     """
@@ -65,7 +74,7 @@ def propose(lanes: Array, count: int, proposal: Any, least_share: float, job: An
     shortening = 1 / _speed_up(proposal, job)
     for first in range(0, count, WIDTH):
         tile = first // WIDTH * TILE
-        uniform = load(lanes, tile + at.MINUS_LOG_ETA)
+        uniform = load(lanes, tile + row)
         share = maximum(load(lanes, tile + at.PROPOSAL_SHARE), least_share)
         store(lanes, tile + at.PROPOSAL_SHARE, share)
         proposed = uniform < share
@@ -130,7 +139,8 @@ def reweight(lanes: Array, count: int, proposal: Any, job: Any) -> None:
         mixture, log_scale = _mixture(share, ratio, log_scale)
         logarithm = log(where(late, survival, mixture))
         add_to(lanes, tile + at.LOG_WEIGHT, where(late, 0.0, -logarithm - log_scale))
-        store(lanes, tile + at.PROPOSAL_SURVIVAL, where(late, fma(wait, -slowest, logarithm), 0.0))
+        log_survival = fma(wait, -slowest, logarithm)
+        store(lanes, tile + at.PRESET, where(late, log_survival, 0.0))
         next_share = share * job.proposal_decay
         next_share = where(next_share < _SMALLEST_SHARE, 0.0, next_share)
         store(lanes, tile + at.PROPOSAL_SHARE, where(late, share, next_share))
@@ -141,6 +151,7 @@ def reweight_survivors(now: Array, lanes: Array, count: int) -> None:
     """At a time point: weight the part of each lane's last wait that lies before it."""
     for first in range(0, count, WIDTH):
         tile = first // WIDTH * TILE
-        log_ratio = load(lanes, tile + at.PROPOSAL_SURVIVAL) - load(now, tile + at.LOG_LIKELIHOOD)
+        log_survival = load(lanes, tile + at.PRESET)  # of the proposal
+        log_ratio = log_survival - load(now, tile + at.LOG_LIKELIHOOD)
         mixture, log_scale = _mixture(load(lanes, tile + at.PROPOSAL_SHARE), splat(1.0), log_ratio)
         add_to(lanes, tile + at.LOG_WEIGHT, -log(mixture) - log_scale)

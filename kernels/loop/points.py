@@ -12,10 +12,11 @@ from typing import Any
 from trajsim.kernels import dynamics
 from trajsim.kernels import layout as at
 from trajsim.kernels.compiler import VectorCompiler, entry
-from trajsim.kernels.loop.advance import advance, park, pass_quiet, unpark
+from trajsim.kernels.loop.advance import advance, park, unpark
 from trajsim.kernels.loop.draws import start
 from trajsim.kernels.loop.importance import reweight_survivors
 from trajsim.kernels.loop.observe import add_plain
+from trajsim.kernels.loop.quiet import pass_quiet, pass_quiet_copies
 from trajsim.kernels.loop.records import log_events
 from trajsim.kernels.loop.resample import add_population, add_weighted_times, expect_copies, resample
 from trajsim.kernels.loop.step import read_timers, restart, shift_stages, step
@@ -61,9 +62,11 @@ def run_job(jobs: Any, machine: Any, points: Array, work: Any, sums: Any, events
                 spaced = job.timed and p > 0 and not job.closed
                 job.least_rate = 1 / (points[p] - points[p - 1]) if spaced else 0.0
                 if fresh:
-                    park(lanes, count, work, job.timed)
-                    if job.sliced and not job.splitting:
-                        pass_quiet(lanes, count, slices[tick].quiet, job, work)
+                    park(lanes, count, work, job)
+                    if job.sifts and job.splitting:
+                        pass_quiet_copies(lanes, count, machine.proposals, job)
+                    elif job.sifts:
+                        pass_quiet(lanes, count, slices[tick].quiet, job)
                 advance(lanes, count, job.horizon if job.timed else point - 1, job, machine, work, outputs)
             elif p > 0:
                 step(lanes, count, int(lanes[at.STAGE]), job, machine, work, outputs)

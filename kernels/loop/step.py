@@ -115,7 +115,7 @@ def step(lanes: Array, count: int, stage: int, job: Any, machine: Any, work: Any
         least_share = (
             machine.least_shares[job.point, stage - job.offset] if len(machine.least_shares) else 0.0
         )
-        propose(lanes, count, machine.proposals[stage], least_share, job)
+        propose(lanes, count, at.MINUS_LOG_ETA, machine.proposals[stage], least_share, job)
     dynamics.wait_and_jump(machine.dynamics, lanes, count, stage, job, machine, work)
     if job.timers:
         update_timers(lanes, count, machine.stages[stage], machine.channels)

@@ -59,7 +59,7 @@ def test_giving_every_name_a_row_of_its_own_changes_no_bit(request):
         return subprocess.check_output(command, env=os.environ | environment, text=True).split()
 
     names = shared_rows()
-    assert {"CLICKED", "TIME_START", "PROPOSAL_SURVIVAL"} <= set(names)
+    assert {"CLICKED", "TIME_START", "COPIES"} <= set(names)
     apart = fingerprints(*names, NUMBA_CACHE_DIR=str(request.config.cache.mkdir("rows-apart")))
     assert len(set(apart)) == 16
     assert apart == fingerprints()

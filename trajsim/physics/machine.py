@@ -64,6 +64,11 @@ class Machine(Wiring):
         """(S, D): twice the real parts of the generators' eigenvalues."""
         return 2 * np.diagonal(self.generators, axis1=1, axis2=2).real
 
+    @cached_property
+    def most_hazards(self) -> np.ndarray:
+        """(S,): the highest rate of events that any state has."""
+        return np.linalg.eigvalsh(self.generators + adjoint(self.generators))[:, -1].clip(0)
+
 
 def _schur_frame(generator: np.ndarray, first: np.ndarray) -> np.ndarray:
     """The Schur vectors (D, D) of a generator, as columns, beginning with its unit eigenvector `first`."""

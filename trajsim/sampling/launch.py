@@ -11,7 +11,6 @@ import numpy as np
 from trajsim.errors import InputError
 from trajsim.kernels import layout
 from trajsim.physics.machine import Machine
-from trajsim.physics.operators import adjoint
 from trajsim.physics.slices import Sliced
 from trajsim.physics.wiring import SAME_TIME
 from trajsim.sampling.probes import StateSums
@@ -24,6 +23,7 @@ from trajsim.sampling.tables.qubit import QubitDynamics
 # second-level cache. Otherwise only a part of it moves at a time, which should fill vectors in every stage.
 _BLOCK, _BLOCK_OUT_OF_STEP, _BLOCK_PER_STAGE, _LARGEST_BLOCK = 512, 2048, 64, 2**14
 _TICK_COST = 2  # in events: a wait that is dropped, and a change of frame
+_SIFTED_STAGES = 4  # of a qubit under splitting. With more, finding the quiet lanes costs what it saves
 _NO_END = 1e300  # the last time on the jump clock: finite, so that an endless wait is cut short in the sums
 _NO_LOG = layout.new_event_log(np.empty((0, 0, 1)), 0, 0)
 
@@ -145,8 +145,7 @@ def _slices(machine: Machine) -> np.ndarray:
         machine.longest_waits,
         machine.offsets,
     )
-    rates = np.linalg.eigvalsh(machine.generators + adjoint(machine.generators))[:, -1]
-    slices["quiet"] = np.exp(-machine.largest(rates) * machine.longest_waits)
+    slices["quiet"] = np.exp(-machine.largest(machine.most_hazards) * machine.longest_waits)
     return slices
 
 
@@ -201,6 +200,8 @@ def launch(
     block = population or block_size(tables)
     job["first"], job["count"] = trajectories.start, len(trajectories)
     job["block"], job["splitting"] = block, population > 0
+    few_stages = tables.own_stages <= _SIFTED_STAGES * tables.dynamics.event_cost
+    job["sifts"] = job["timed"] & few_stages if population else job["sliced"]
     stop = np.zeros(1, bool) if stop is None else stop
     work = layout.allocate(min(block, len(trajectories)), stages, stop, *tables.dynamics.memory)
     if not call(tables.dynamics.kernel(), job, tables.machine, tables.points, work, sums, events):

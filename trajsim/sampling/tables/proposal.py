@@ -64,7 +64,7 @@ def proposal_table(machine: Machine, end: float | None, off_target_only: bool) -
     """
     table = np.zeros(machine.stages, layout.PROPOSAL_TYPE)
     table["channel_shares"][:, : len(machine.names)] = channel_shares(machine, off_target_only)
-    table["channel_count"] = len(machine.names)
+    table["channel_count"], table["most_hazard"] = len(machine.names), machine.most_hazards
     for stage, row in enumerate(table):
         decay_rates, duration = machine.decay_rates[stage, int(off_target_only) :], machine.durations[stage]
         rates = _spanning(decay_rates[decay_rates > 0])
