@@ -1,20 +1,20 @@
 """How much work one trajectory is, and whether it can end at all. No infidelity is computed here."""
 
-import math
 from contextlib import suppress
+from functools import cache, partial
 
 import numpy as np
 
 from trajsim import limits
 from trajsim.errors import InputError
-from trajsim.inputs.tolerances import OPERATOR_ROUNDING, ROUNDING
+from trajsim.inputs.tolerances import OPERATOR_ROUNDING, ROUNDING, STATE_ROUNDING
 from trajsim.physics.exact.jump_clock import ClickMap
 from trajsim.physics.exact.master_equation import MasterEquation
-from trajsim.physics.exact.propagators import Budget, Exponential, NoPrediction
-from trajsim.physics.exact.stage_integrals import bright_basis
+from trajsim.physics.exact.propagators import Budget, Exponential, NoPrediction, product_seconds
+from trajsim.physics.exact.stage_integrals import bright_basis, reachable_basis
 from trajsim.physics.machine import Machine
 from trajsim.physics.model.states import Initial
-from trajsim.physics.schemes.stability import StageOperators
+from trajsim.physics.operators import adjoint
 from trajsim.physics.slices import Sliced
 
 _SLOWEST = 1e-100  # stands for a rate or a time of zero, far below any that is allowed
@@ -22,6 +22,7 @@ _QUICK = 256  # unknowns, up to which solving for the events costs next to nothi
 _AFFORDABLE = 2048  # and up to which it is worth seconds, before a run is refused
 _COUNTED_LEVELS = 32  # beyond so many, the events up to a click are solved for only before a run is refused
 _COUNTING_SECONDS = 15.0  # estimated, that this may take: more than a prediction, which a run can do without
+_FOLLOWING_SECONDS = 3.0  # likewise, for following a state of more levels from event to event
 _MOST_ROUNDINGS = 1e11  # beyond so many, a loss of trajectories is no longer put down to rounding
 _USE_TIMES = "Use the time clock (times) instead"
 _MOSTLY_HIDDEN = 100  # events for each click, beyond which they, and not the cycles, make a run long
@@ -123,25 +124,24 @@ def _by_click(equation: MasterEquation, initial: Initial, stage: int, end: float
     if machine.only_clicks and machine.decay_rates.min() > 0 and not advice:
         return float(clicks)
     if machine.levels > _COUNTED_LEVELS and not advice:
-        if machine.only_clicks and clicks <= machine.levels:  # enough for any cascade down to a dark state
-            operators = StageOperators(machine.generators, machine.jumps, machine.following)
-            if operators.mean_duration(machine.start_density(initial, stage), stage, clicks) < math.inf:
-                return float(clicks)
-            raise InputError(
-                f"cycles needs {clicks} click(s) a trajectory, but they cannot all happen: some trajectories "
-                f"end in a dark state. {_USE_TIMES}"
-            )
-        with suppress(InputError):
-            return _unsolved(machine, clicks, "")
+        if _first_dark_stage(machine, initial) is None:
+            with suppress(InputError):
+                return _estimated(machine, clicks)
+        elif not machine.has_timer.any():
+            with suppress(NoPrediction):
+                return _event_by_event(machine, initial, stage, clicks)
     try:
         for batch, counts in ClickMap(equation, 2, clicks).solve(equation.start(initial, stage)):
             chance, elapsed = batch.values[0, -2:, -1] * np.exp(batch.log_scale[-1])
             events = abs(float(counts[-1]))
     except NoPrediction as obstacle:
-        return _unsolved(machine, clicks, str(obstacle))
-    # Each event adds its rounding. In a loop of timers that never clicks, that alone sets size and sign.
-    certain = chance >= 1 - OPERATOR_ROUNDING - ROUNDING * min(events, _MOST_ROUNDINGS)
-
+        if (dark := _first_dark_stage(machine, initial)) is None:
+            return _estimated(machine, clicks)
+        raise InputError(
+            f"stage {machine.memory[dark]} has a dark state, and it is not known whether all {clicks} "
+            f"click(s) can happen, because {obstacle}. {_USE_TIMES}"
+        ) from None
+    certain = _is_certain(chance, events)
     needs = f"cycles needs {clicks} click(s) a trajectory"
     if advice and not (certain and elapsed <= _longest_time(machine)):
         raise InputError(f"{needs}, but they come never, or too late for a float to hold the phase. {advice}")
@@ -162,19 +162,76 @@ def _by_click(equation: MasterEquation, initial: Initial, stage: int, end: float
     return events
 
 
-def _unsolved(machine: Machine, clicks: int, obstacle: str) -> float:
-    """An estimate of the events where the click map is too large. Every stage must be sure to click."""
-    seen = machine.detected
-    resting = [s for s in range(machine.stages) if not machine.has_timer[s] or s < machine.monitor_stages]
-    for stage in resting:
-        jumps = machine.jumps[stage]
-        if len(bright_basis(machine.generators[stage], jumps[seen], jumps[~seen])) < machine.levels:
-            raise InputError(
-                f"stage {machine.memory[stage]} has a dark state, and it is not known whether all {clicks} "
-                f"click(s) can happen, because {obstacle}. {_USE_TIMES}"
-            )
-    click_rate = (abs(machine.jumps[resting][:, seen]) ** 2).sum(axis=(1, 2, 3)).min() / machine.levels
-    events = clicks * _rough_rate(machine) / click_rate
+def _is_certain(chance: float, events: float) -> bool:
+    """Each event adds its rounding. In a loop of timers that never clicks, that alone sets size and sign."""
+    return chance >= 1 - OPERATOR_ROUNDING - ROUNDING * min(events, _MOST_ROUNDINGS)
+
+
+def _resting(machine: Machine) -> list[int]:
+    """The stages that are not just a delay or a dead time."""
+    return [s for s in range(machine.stages) if not machine.has_timer[s] or s < machine.monitor_stages]
+
+
+def _bright(machine: Machine, stage: int) -> np.ndarray:
+    jumps, seen = machine.jumps[stage], machine.detected
+    return bright_basis(machine.generators[stage], jumps[seen], jumps[~seen])
+
+
+def _first_dark_stage(machine: Machine, initial: Initial) -> int | None:
+    """A stage with a dark state, unless a symmetry keeps all trajectories orthogonal to such states."""
+    reached, frames = None, machine.frames
+    for stage in _resting(machine):
+        if len(bright := _bright(machine, stage)) < machine.levels:
+            if reached is None:
+                events = frames[machine.event_following] @ machine.event_operators @ adjoint(frames)[:, None]
+                drifts = frames @ machine.generators @ adjoint(frames)
+                reached = reachable_basis(initial.kets, np.concatenate([drifts, events[machine.events]]))
+            kets = reached @ frames[stage].conj()
+            if abs(kets - kets @ bright.T @ bright.conj()).max() > OPERATOR_ROUNDING:
+                return stage
+    return None
+
+
+def _estimated(machine: Machine, clicks: int) -> float:
+    """The events, where the click map is too large and no trajectory can go dark."""
+    resting = machine.jumps[_resting(machine)][:, machine.detected]
+    click_rate = (abs(resting) ** 2).sum(axis=(1, 2, 3)).min() / machine.levels
+    events = clicks if machine.only_clicks else clicks * _rough_rate(machine) / click_rate
     if not events <= limits.EVENTS:
         raise _too_many(events, "Use fewer cycles, or the time clock (times)")
     return float(events)
+
+
+def _event_by_event(machine: Machine, initial: Initial, stage: int, clicks: int) -> float:
+    """The events of a machine without timers, from its density matrices after each. That needs no D²×D² map.
+
+    A wait that begins with ρ has ∫ρ dt = X, where GX + XG† = ρ. What has gone dark is left out.
+    """
+    from scipy.linalg.lapack import ztrsyl
+
+    budget, seen, events = Budget(_FOLLOWING_SECONDS), machine.detected, 0.0
+    seconds = (30 + 8 * len(seen)) * product_seconds(machine.levels)
+    entering = {stage: machine.start_density(initial, stage)}
+    bright = cache(partial(_bright, machine))
+    for _ in range(clicks):
+        clicked: dict[int, np.ndarray] = {}
+        for stage, rho in entering.items():
+            onto, jumps = adjoint(bright(stage)) @ bright(stage), machine.jumps[stage]
+            # A level that never decays is coupled to no other, so any decay will do for it.
+            generator = (
+                machine.generators[stage] + np.diag(machine.decay_rates[stage] == 0) * abs(jumps).max()
+            )
+            while np.trace(rho := onto @ rho @ onto).real > STATE_ROUNDING / len(entering):
+                budget.spend(seconds, "following the state")
+                dwell, scale, _ = ztrsyl(generator, generator, rho, tranb="C")
+                after = jumps @ (dwell / scale) @ adjoint(jumps)
+                events, rho = events + np.einsum("cii", after).real.sum(), after[~seen].sum(axis=0)
+                for following, part in zip(machine.following[stage, seen], after[seen], strict=True):
+                    clicked[following] = clicked.get(following, 0) + part
+        entering = clicked
+        if not _is_certain(sum(np.trace(rho).real for rho in entering.values()), events):
+            raise InputError(
+                f"cycles needs {clicks} click(s) a trajectory, but they cannot all happen: some trajectories "
+                f"end in a dark state. {_USE_TIMES}"
+            )
+    return float(clicks if machine.only_clicks else events)

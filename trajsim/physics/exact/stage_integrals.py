@@ -48,17 +48,27 @@ def bright_basis(generator: np.ndarray, seen: np.ndarray, hidden: np.ndarray) ->
     leads out of the dark subspace. So the bras are those of the clicks, and all that these turn into.
     """
     emits = generator.diagonal().real > 0  # the others are dark exactly, and must not pick up rounding
-    levels = np.count_nonzero(emits)
-    bright = np.zeros((0, levels), complex)
-    candidates = np.concatenate([[0 * emits], *_of_unit_size(seen)])[:, emits]
-    movers = _of_unit_size(np.concatenate([generator[None], hidden]))[:, emits][:, :, emits]
-    while candidates.any() and len(bright) < levels:
+    clicks = np.concatenate([[0 * emits], *_of_unit_size(seen)])[:, emits]
+    movers = np.concatenate([generator[None], hidden])
+    return _closure(clicks, _of_unit_size(movers)[:, emits][:, :, emits]) @ np.eye(len(generator))[emits]
+
+
+def reachable_basis(kets: np.ndarray, operators: np.ndarray) -> np.ndarray:
+    """Orthonormal kets (m, D) that span all that any products of operators (N, D, D) make of kets (n, D)."""
+    return _closure(kets, _of_unit_size(operators).swapaxes(1, 2))
+
+
+def _closure(rows: np.ndarray, movers: np.ndarray) -> np.ndarray:
+    """Orthonormal rows that span these, and their products with the movers, again and again."""
+    levels = rows.shape[1]
+    basis = np.zeros((0, levels), complex)
+    while rows.any() and len(basis) < levels:
         for _ in range(2):  # the second pass removes the rounding of the first
-            candidates = candidates - candidates @ adjoint(bright) @ bright
-        _, sizes, bras = np.linalg.svd(candidates, full_matrices=False)
-        new = bras[sizes > ROUNDING * levels / 2]
-        bright, candidates = np.vstack([bright, new]), (new @ movers).reshape(-1, levels)
-    return bright @ np.eye(len(generator))[emits]
+            rows = rows - rows @ adjoint(basis) @ basis
+        _, sizes, directions = np.linalg.svd(rows, full_matrices=False)
+        new = directions[sizes > ROUNDING * levels / 2]
+        basis, rows = np.vstack([basis, new]), (new @ movers).reshape(-1, levels)
+    return basis
 
 
 def _of_unit_size(operators: np.ndarray) -> np.ndarray:
