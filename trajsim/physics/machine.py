@@ -13,6 +13,9 @@ from trajsim.physics.wiring import Wiring, wire
 
 _SLIGHT_ERROR = 1e-3  # of the oscillators, relatively. A larger one stands far above rounding
 _NEARLY_HELD = 1e-2  # the sine of the angle between a target and an eigenvector that is nearly it
+# Up to so many levels, frames are cheap, and keep the rounding that stored runs have. It decides ties between
+# decay rates, and so the phases of replayed kets. With more levels they are most of the work of planning.
+_FEW_LEVELS = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +101,15 @@ def _holds_still(generator: np.ndarray, target: np.ndarray, away: np.ndarray, to
     return bool((abs(adjoint(away) @ away @ own @ target) <= FAR_APART * tolerance * sizes + rounding).all())
 
 
+def _leading_mode(generator: np.ndarray, away: np.ndarray) -> tuple[complex, np.ndarray]:
+    """The eigenvalue and the eigenvector that the bras `away` nearly annihilate, or else the slowest."""
+    values, vectors = np.linalg.eig(generator)
+    # A small infidelity must be a sum of small terms, and not a difference of large ones.
+    distances = np.linalg.norm(away @ vectors, axis=0)
+    first = distances.argmin() if away.any() and distances.min() < _NEARLY_HELD else values.real.argmin()
+    return values[first], vectors[:, first]
+
+
 def _stage_frame(
     generator: np.ndarray, target: np.ndarray | None, tolerance: float
 ) -> tuple[np.ndarray, np.ndarray, bool]:
@@ -121,13 +133,16 @@ def _stage_frame(
         away = frame(target)[:, 1:].conj().T
         if _holds_still(generator, target, away, tolerance):
             return _schur_frame(generator, target), np.eye(levels, dtype=complex)[1:], True
-    values, vectors = np.linalg.eig(generator)
-    first = values.real.argmin()
-    if target is not None:
-        # A small infidelity must be a sum of small terms, and not a difference of large ones.
-        distances = np.linalg.norm(away @ vectors, axis=0)
-        first = distances.argmin() if distances.min() < _NEARLY_HELD else first
-    basis = _schur_frame(generator, vectors[:, first])
+    if levels <= _FEW_LEVELS:
+        basis = _schur_frame(generator, _leading_mode(generator, away)[1])
+    else:  # one decomposition instead of two, and then a few rotations
+        from scipy.linalg import lapack, schur
+
+        triangular, basis = schur(generator, output="complex")
+        place = triangular.diagonal().real.argmin()
+        if target is not None:
+            place = abs(triangular.diagonal() - _leading_mode(triangular, away @ basis)[0]).argmin()
+        basis = lapack.ztrexc(triangular, basis, place + 1, 1)[1]
     return basis, away @ basis, False
 
 
@@ -138,8 +153,12 @@ def triangular_generators(frames: np.ndarray, generators: np.ndarray, jumps: np.
     without cancellation, however slow they are.
     """
     stacked = jumps.reshape(len(frames), -1, frames.shape[-1])
-    rates = np.einsum("kij,kil->kjl", stacked.conj(), stacked)
-    frequencies = np.einsum("kij,kil,klj->kj", frames.conj(), generators, frames).imag
+    if frames.shape[-1] <= _FEW_LEVELS:
+        rates = np.einsum("kij,kil->kjl", stacked.conj(), stacked)
+        frequencies = np.einsum("kij,kil,klj->kj", frames.conj(), generators, frames).imag
+    else:
+        rates = adjoint(stacked) @ stacked
+        frequencies = (frames.conj() * (generators @ frames)).sum(axis=1).imag
     triangular, level = np.triu(rates), np.arange(frames.shape[-1])
     triangular[:, level, level] = rates[:, level, level].real / 2 + 1j * frequencies
     return triangular

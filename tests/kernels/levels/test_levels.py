@@ -115,6 +115,24 @@ def test_rates_a_million_apart(coupling):
     assert "click 2" in compare(monitor, KET, trajectories=4, cycles=5, exp=precise_expm)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("push", "target"), [(2, None), (2, "level 1"), (1e-7, "level 0"), (0, "level 0")])
+def test_forty_levels(push, target):
+    """Beyond 32 the frames are found in another way. The vacuum is held exactly, nearly, or not at all."""
+    a = np.diag(np.sqrt(np.arange(1, 40)), 1)
+    system = ts.System(push * (a + a.T) + 0.05 * a.T @ a.T @ a @ a, a)
+    ket = random_ket(np.random.default_rng(1), 40)
+    compare(ts.Monitor(system, [0.5, -0.3j], target and [target] * 2), ket, trajectories=2, cycles=3)
+
+
+def test_a_tiny_infidelity_of_forty_levels_keeps_its_precision():
+    """A weak push leaves a coherent state."""
+    a, push, time = np.diag(np.sqrt(np.arange(1, 40)), 1), 1e-9, 0.7
+    monitor = ts.Monitor(ts.System(push * (a + a.T), a), 0, ["level 0"])
+    run = ts.simulate(monitor, "level 0", trajectories=2, times=[time], seed=1)
+    assert run.infidelity[0] == pytest.approx((2 * push * np.expm1(-time / 2)) ** 2, rel=1e-6, abs=0)
+
+
 def test_a_long_timer_in_a_stage_without_light():
     """The ladder must reach the timer, although nothing decays: one rung would have to be taken 1e8 times."""
     stages = [ts.Stage(drive=drive(0, 2), duration=1e6), ts.Stage(mu=1.0)]

@@ -44,13 +44,15 @@ def ladder(exponent: np.ndarray, short: float) -> Iterator[Scaled]:
     matrix = matrix + np.eye(len(matrix))
     while short > 0:
         yield Scaled(matrix, np.zeros(matrix.shape))
-        returns = matrix * matrix.T
+        earlier, matrix, diagonal, short = matrix, matrix @ matrix, 2 * diagonal, short - 1
+        if triangular:
+            np.fill_diagonal(matrix, np.exp(diagonal))
+            continue
+        returns = earlier * earlier.T
         np.fill_diagonal(returns, change * (2 + change))
-        matrix, diagonal, short = matrix @ matrix, 2 * diagonal, short - 1
         near_one = abs(matrix.diagonal() - 1) < 0.5
         change = np.where(near_one, returns.sum(axis=1), matrix.diagonal() - 1)
-        squared = np.where(near_one, 1 + change, matrix.diagonal())
-        np.fill_diagonal(matrix, np.exp(diagonal) if triangular else squared)
+        np.fill_diagonal(matrix, np.where(near_one, 1 + change, matrix.diagonal()))
     rung = _rescaled(matrix, np.zeros(matrix.shape))
     while True:
         yield rung

@@ -25,7 +25,8 @@ from trajsim.kernels.levels.layout import (
 from trajsim.physics.machine import Machine
 from trajsim.physics.operators import adjoint
 from trajsim.sampling.probes import StateSums, hermitian_parts
-from trajsim.sampling.tables.ladder import Scaled, ladder
+from trajsim.sampling.tables.ladder import ladder
+from trajsim.sampling.tables.long_rungs import LongRung, long_rung
 
 # Over a short rung no squared norm falls by more than exp(-this), so all of them together underflow nothing.
 _SHORT_DECAY = 128.0
@@ -96,19 +97,6 @@ class LevelDynamics:
         return StateSums(parts.view(complex)[..., 0], probe_sum, probe_squares)
 
 
-def _by_columns(rung: Scaled) -> tuple[np.ndarray, np.ndarray]:
-    """A long rung as the kernel takes it: see `Ladders.log_sizes`."""
-    rows, log_sizes = [], []
-    for part in (slice(1), slice(1, None)):
-        values = rung.values[part].T
-        columns, log_factors = Scaled(values, np.where(values == 0, -np.inf, rung.scales[part].T)).relative()
-        sizes = abs(columns).max(axis=1)
-        rows.append(columns.T / np.where(sizes > 0, sizes, 1))
-        with np.errstate(divide="ignore"):
-            log_sizes.append(2 * (np.log(sizes) + log_factors))
-    return np.concatenate(rows), np.array(log_sizes)
-
-
 def _without_phase(generator: np.ndarray) -> np.ndarray:
     """A triangular generator with its frequencies centred, which changes only a global phase."""
     frequencies = generator.diagonal().imag
@@ -133,14 +121,17 @@ def _series(exponent: np.ndarray) -> np.ndarray:
     the error evenly, so that the same terms cover a step three times as long.
     """
     powers = accumulate((exponent / n for n in range(1, TAYLOR_TERMS + 1)), np.matmul)
-    return np.tensordot(_economised(), list(powers), 1)
+    return np.tensordot(_economised(), np.array(list(powers)).view(float), 1).view(complex)
 
 
-def _stage_ladder(generator: np.ndarray, entering: np.ndarray, duration: float, end: float) -> Ladders:
+def _stage_ladder(
+    generator: np.ndarray, hazard: float, entering: np.ndarray, duration: float, end: float
+) -> Ladders:
     """Tabulate the evolution between the events of one stage.
 
     Args:
         generator: G, upper triangular, (D, D).
+        hazard: The highest rate of events that any state has.
         entering: A density matrix like those that enter the stage. It affects only the speed.
         duration: The longest wait that is followed, or infinity.
         end: The last reporting time, or 0 on the jump clock.
@@ -148,27 +139,31 @@ def _stage_ladder(generator: np.ndarray, entering: np.ndarray, duration: float, 
     levels, generator = len(generator), _without_phase(generator)
     speed = np.linalg.norm(generator, 2) or 1 / (end or 1.0)
     step, dark = layout.STEP_NORM / speed, generator.diagonal().real == 0
-    fastest = np.linalg.norm(generator + generator.conj().T, 2) or speed
-    short = math.floor(math.log2(_SHORT_DECAY / (fastest * step))) + 1
+    exponent, short = -generator * step, math.floor(math.log2(_SHORT_DECAY / ((hazard or speed) * step))) + 1
 
-    rungs: list[Scaled] = []
-    usual = 0
-    for rung in ladder(-generator * step, short):
-        decaying, span = rung.floats()[~dark], step * 2.0 ** len(rungs)
-        rungs.append(rung)
-        decayed = np.vdot(decaying, decaying).real < math.exp(-_FULL_DECAY)
-        if span > duration or (decayed and span > end and duration == math.inf):
-            break
-        usual += np.vdot(decaying, decaying @ entering).real > _USUAL_SURVIVAL
-    short = min(short, len(rungs) - 1)  # the top rung may be taken many times over
-    long_rungs, sizes = zip(*map(_by_columns, rungs[short:]), strict=True)
-    series = _series(-generator * step)
-    matrices = np.array([*series, *(rung.floats() for rung in rungs[:short]), *long_rungs])
+    rungs: list[np.ndarray] = []  # as floats
+    long_rungs: list[LongRung] = []
+    squares, usual, top = ladder(exponent, math.inf), 0, False
+    while not top:
+        number = len(rungs)
+        if long_rungs:
+            long_rungs.append(long_rungs[-1].squared())
+        rungs.append(long_rungs[-1].floats() if long_rungs else next(squares).values)
+        decaying, span = rungs[-1][~dark], step * 2.0**number
+        decayed = abs(decaying).max(initial=0) * levels < math.exp(-_FULL_DECAY / 2)
+        top = span > duration or (decayed and span > end and duration == math.inf)
+        if not long_rungs and (top or number == short):  # the top rung may be taken many times over
+            long_rungs.append(long_rung(rungs[-1], exponent.diagonal() * 2.0**number))
+        if usual == number and not top:
+            usual += np.vdot(decaying, decaying @ entering).real > _USUAL_SURVIVAL
+    short = len(rungs) - len(long_rungs)
+    matrices = _packed(np.array([*_series(exponent), *rungs[:short], *(rung.values for rung in long_rungs)]))
     matrices[TERMS - 1 :] *= abs(matrices[TERMS - 1 :]) > _NEGLIGIBLE
+    log_sizes = [2 * rung.logs for rung in long_rungs]
     return Ladders(
         stages=np.array([(step, TERMS - 1, len(rungs), short, usual, dark.any())], layout.LADDER_TYPE),
-        matrices=_packed(matrices),
-        log_sizes=np.concatenate([np.zeros((TERMS - 1 + short, 2, levels)), sizes]),
+        matrices=matrices,
+        log_sizes=np.concatenate([np.zeros((TERMS - 1 + short, 2, levels)), log_sizes]),
         dark=dark[None].astype(float),
     )
 
@@ -179,7 +174,7 @@ def _ladders(machine: Machine, end: float) -> Ladders:
     np.add.at(entering, machine.following, machine.jumps @ adjoint(machine.jumps))
     entering[~entering.any(axis=(1, 2))] = np.eye(machine.levels)
     entering /= np.trace(entering, axis1=1, axis2=2)[:, None, None]
-    stages = zip(machine.generators, entering, machine.longest_stays, strict=True)
+    stages = zip(machine.generators, machine.most_hazards, entering, machine.longest_stays, strict=True)
     each = [_stage_ladder(*stage, end) for stage in stages]
     ladders = Ladders(*map(np.concatenate, zip(*each, strict=True)))
     ladders.stages["base"][1:] += np.cumsum(ladders.stages["rungs"] + TERMS - 1)[:-1]
@@ -206,14 +201,15 @@ def _modes(generators: np.ndarray, worst_condition: float) -> Modes:
 
 def _packed(matrices: np.ndarray) -> np.ndarray:
     """The upper triangles of matrices (N, D, D), row by row."""
-    return np.ascontiguousarray(matrices[:, *np.triu_indices(matrices.shape[-1])])
+    upper = np.flatnonzero(np.tri(matrices.shape[-1], dtype=bool).T)
+    return matrices.reshape(len(matrices), -1).take(upper, axis=1)
 
 
 def _targets(machine: Machine) -> np.ndarray:
     """The kets (S, D) that the bras `off_target` annihilate, or no rows if there are no targets."""
     if not machine.off_target.any():
         return np.empty((0, machine.levels), complex)
-    return np.ascontiguousarray(np.linalg.svd(machine.off_target).Vh[:, -1].conj())
+    return np.ascontiguousarray(np.linalg.qr(adjoint(machine.off_target), mode="complete").Q[..., -1])
 
 
 def _row_pairs(pairs: np.ndarray) -> RowPairs:
@@ -227,7 +223,7 @@ def _carry(machine: Machine, modes: Modes, times: np.ndarray) -> Carry:
     """Empty where the infidelity needs an aligned frame, or a ket could underflow within one spacing."""
     spacings, generator, frame = np.diff(times), machine.generators[0], machine.frames[0]
     usual = np.sort(spacings)[len(spacings) // 2] if len(spacings) else 0.0
-    decay = usual * np.linalg.norm(generator + adjoint(generator), 2)
+    decay = usual * machine.most_hazards[0]
     if machine.stages > 1 or machine.aligned[0] or not usual or decay > _SHORT_DECAY:
         no_matrix, no_rows = _row_pairs(np.empty((0, 2, 0))), np.empty((0, 2), np.int64)
         return Carry(0.0, no_matrix, no_rows, np.empty((0, 0), complex), np.empty(0, complex))
