@@ -64,7 +64,7 @@ def run_job(jobs: Any, machine: Any, points: Array, work: Any, sums: Any, events
                 if fresh:
                     park(lanes, count, work, job)
                     if job.sifts and job.splitting:
-                        pass_quiet_copies(lanes, count, machine.proposals, job)
+                        pass_quiet_copies(lanes, count, machine.stages, machine.proposals, job)
                     elif job.sifts:
                         pass_quiet(lanes, count, slices[tick].quiet, job)
                 advance(lanes, count, job.horizon if job.timed else point - 1, job, machine, work, outputs)

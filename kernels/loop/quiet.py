@@ -19,8 +19,9 @@ from trajsim.kernels.simd.vectors import Array, Mask, where
 @inline
 def _pass_over(lanes: Array, tile: int, quiet: Mask, end: float, timers: bool) -> Mask:
     """Pass over the `quiet` lanes whose timers do not run out by the `end`, and return them."""
-    if timers:
-        quiet &= load(lanes, tile + at.DEADLINE) > end
+    if timers:  # a deadline in the past is left over from another stage
+        deadline = load(lanes, tile + at.DEADLINE)
+        quiet &= (deadline > end) | (deadline < load(lanes, tile + at.TIME))
     add_to(lanes, tile + at.DRAWS, where(quiet, 1.0, 0.0))
     add_to(lanes, tile + at.CLOCK, where(quiet, math.inf, 0.0))
     return quiet
@@ -37,10 +38,12 @@ def pass_quiet(lanes: Array, count: int, survival: float, job: Any) -> None:
 
 
 @routine
-def pass_quiet_copies(lanes: Array, count: int, proposals: Array, job: Any) -> None:
+def pass_quiet_copies(lanes: Array, count: int, stages: Array, proposals: Array, job: Any) -> None:
     """Copies from a resampling sit out the time to the next point. Each stage makes its proposal to all."""
     span = job.horizon - lanes[at.TIME]
     for stage in range(job.offset, job.offset + job.own_stages):
+        if stages[stage].duration < span:
+            continue
         proposal = proposals[stage]
         propose(lanes, count, at.PRESET, proposal, 0.0, job)
         log_survival, lifetime = log_proposal_survival(proposal, span, job), 1 / proposal.most_hazard

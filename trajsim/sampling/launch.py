@@ -23,7 +23,7 @@ from trajsim.sampling.tables.qubit import QubitDynamics
 # second-level cache. Otherwise only a part of it moves at a time, which should fill vectors in every stage.
 _BLOCK, _BLOCK_OUT_OF_STEP, _BLOCK_PER_STAGE, _LARGEST_BLOCK = 512, 2048, 64, 2**14
 _TICK_COST = 2  # in events: a wait that is dropped, and a change of frame
-_SIFTED_STAGES = 4  # of a qubit under splitting. With more, finding the quiet lanes costs what it saves
+_SIFTED_STAGES = 3  # of a qubit under splitting. With more, finding the quiet lanes costs what it saves
 _NO_END = 1e300  # the last time on the jump clock: finite, so that an endless wait is cut short in the sums
 _NO_LOG = layout.new_event_log(np.empty((0, 0, 1)), 0, 0)
 
@@ -184,6 +184,13 @@ def block_size(tables: Tables) -> int:
     return _BLOCK if tables.job["lockstep"][0] else min(out_of_step, _LARGEST_BLOCK)
 
 
+def _worth_sifting(tables: Tables) -> bool:
+    """Whether splitting is to seek quiet copies. It does so in each stage that can outlast a spacing."""
+    durations = tables.machine.stages["duration"][: tables.own_stages]
+    lasting = np.count_nonzero(durations >= tables.points[-1] / len(tables.points))
+    return bool(tables.job["timed"][0] and lasting <= _SIFTED_STAGES * tables.dynamics.event_cost)
+
+
 def launch(
     tables: Tables,
     trajectories: range,
@@ -200,8 +207,7 @@ def launch(
     block = population or block_size(tables)
     job["first"], job["count"] = trajectories.start, len(trajectories)
     job["block"], job["splitting"] = block, population > 0
-    few_stages = tables.own_stages <= _SIFTED_STAGES * tables.dynamics.event_cost
-    job["sifts"] = job["timed"] & few_stages if population else job["sliced"]
+    job["sifts"] = _worth_sifting(tables) if population else job["sliced"]
     stop = np.zeros(1, bool) if stop is None else stop
     work = layout.allocate(min(block, len(trajectories)), stages, stop, *tables.dynamics.memory)
     if not call(tables.dynamics.kernel(), job, tables.machine, tables.points, work, sums, events):

@@ -20,7 +20,7 @@ FLAWS = ts.Imperfections(efficiency=0.8, dark_rate=0.01, delay=0.2, dead_time=0.
 
 
 def infidelity(monitor, imperfections, sifted, monkeypatch):
-    monkeypatch.setattr(launch, "_SIFTED_STAGES", np.inf if sifted else 0)
+    monkeypatch.setattr(launch, "_SIFTED_STAGES", np.inf if sifted else -1)
     settings = {"times": [0, 0.1, 0.5, 0.6, 3], "imperfections": imperfections, "keep": 0, "seed": 1}
     return ts.simulate(monitor, "mixed", trajectories=1500, estimator="splitting", **settings).infidelity
 
