@@ -9,6 +9,8 @@ import numpy as np
 
 import trajsim as ts
 from bench.timing import Row, best_times, simulation, sized
+from trajsim.sampling.arguments import make_spec
+from trajsim.sampling.plan import make_plan
 
 FEW = 500  # trajectories of a whole call
 PEER_FEW, PEER_MANY = 4, 40  # QuTiP's time is linear in their number, and 500 would take it seconds
@@ -96,16 +98,31 @@ def _race(name: str, job: Job) -> Iterator[Row]:
     yield Row(f"{name}: checking it, over mesolve", checking, "x", f"{seconds['mesolve'] * 1e3:.0f} ms")
 
 
+def _peak_megabytes(job: Callable[[], Any]) -> float:
+    tracemalloc.start()
+    job()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
 def _memory() -> Row:
-    peaks = []
-    for count in (2**13, 2**16):
-        tracemalloc.start()
-        _ours(atom_in_a_cavity(4), sized(count))()
-        peaks.append(tracemalloc.get_traced_memory()[1] / 1e6)
-        tracemalloc.stop()
+    peaks = [_peak_megabytes(_ours(atom_in_a_cavity(4), sized(count))) for count in (2**13, 2**16)]
     note = f"{peaks[0]:.1f} and {peaks[1]:.1f} MB allocated"
     return Row("D = 8, peak memory with eight times the trajectories", peaks[1] / peaks[0], "x", note)
 
 
+def _planning(stages: int) -> Row:
+    """All that comes before the first trajectory, for a monitor that steps through so many oscillators."""
+    job = kerr_oscillator(64)
+    monitor = ts.Monitor(ts.System(job.H, job.c), [[mu, 0] for mu in np.linspace(0, 0.5, stages)])
+    settings = {"initial": job.initial, "times": job.times, "observables": job.observables}
+    spec = make_spec(monitor, trajectories=FEW, **settings)
+    seconds = best_times({"plan": lambda: make_plan(spec)}, 3)["plan"]
+    note = f"{_peak_megabytes(lambda: make_plan(spec)):.0f} MB allocated"
+    return Row(f"D = 64, {stages} stage{'s' * (stages > 1)}: planning", seconds * 1e3, "ms", note)
+
+
 def rows() -> list[Row]:
-    return [*(row for name, job in JOBS.items() for row in _race(name, job)), _memory()]
+    races = [row for name, job in JOBS.items() for row in _race(name, job)]
+    return [*races, _memory(), _planning(1), _planning(sized(64))]

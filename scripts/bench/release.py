@@ -79,17 +79,20 @@ def _splitting(versions: dict[str, Version]) -> Iterator[Row]:
         yield Row(f"{label}: time x variance, release / now", _gain(costs), "x", note)
 
 
-def _plain(versions: dict[str, Version]) -> Iterator[Row]:
-    jobs = {f"jump clock, {name}": {"scheme": name, "cycles": CYCLES} for name in NAMES}
-    jobs["time clock, half"] = {"scheme": "half", "times": list(range(41))}
-    for label, job in jobs.items():
+def _times(versions: dict[str, Version]) -> Iterator[Row]:
+    jobs = {f"plain, jump clock, {name}": (2**18, {"scheme": name, "cycles": CYCLES}) for name in NAMES}
+    jobs["plain, time clock, half"] = 2**18, {"scheme": "half", "times": list(range(41))}
+    splitting = {"scheme": "half", "estimator": "splitting"}
+    jobs["splitting, 101 times, half"] = 2**14, splitting | {"times": [0.4 * n for n in range(101)]}
+    jobs["splitting, 3 times, half, 1,000 trajectories"] = 1000, splitting | {"times": [0, 10, 20]}
+    for label, (count, job) in jobs.items():
         # The median of many short pairs is far steadier on a shared machine than the best of a few long runs.
         ratios = []
         for _ in range(sized(PAIRS)):
-            before, now = (ask(seed=1, trajectories=sized(2**18), **job) for ask in versions.values())
+            before, now = (ask(seed=1, trajectories=sized(count), **job) for ask in versions.values())
             ratios.append(before["seconds"] / now["seconds"])
         low, median, high = statistics.quantiles(ratios)
-        yield Row(f"plain, {label}: time, release / now", median, "x", f"quartiles {low:.2f} and {high:.2f}")
+        yield Row(f"{label}: time, release / now", median, "x", f"quartiles {low:.2f} and {high:.2f}")
 
 
 def _compiling(release: Path, levels: int) -> Row:
@@ -112,7 +115,7 @@ def rows() -> list[Row]:
             return [Row("the release", None, "", f"needs git, and a clone that has commit {RELEASE}")]
         with _version(Path(folder)) as release, _version(CHECKOUT) as now:
             versions = {"release": release, "now": now}
-            figures = [*_plain(versions), *_splitting(versions)]
+            figures = [*_times(versions), *_splitting(versions)]
         if QUICK not in os.environ:
             figures += [_compiling(Path(folder), levels) for levels in (2, 3)]
         return figures
