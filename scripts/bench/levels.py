@@ -76,11 +76,11 @@ def _race(name: str, job: Job) -> Iterator[Row]:
     runs: list[ts.Run] = []
     jobs |= {"run": lambda: runs.append(run()), "check": lambda: runs.pop().check()}
     if peer := importlib.util.find_spec("qutip"):
-        trials = best_times({method: _qutip(job, method, 2 * PEER_FEW) for method in METHODS}, 1)
-        method = min(trials, key=trials.__getitem__)
-        jobs |= {count: _qutip(job, method, count) for count in (PEER_FEW, PEER_MANY)}
+        trials = best_times({method: _qutip(job, method, 2 * PEER_FEW) for method in METHODS}, 2)
+        methods = sorted(trials, key=trials.__getitem__)[:2]  # a short trial may not tell these apart
+        jobs |= {(m, count): _qutip(job, m, count) for m in methods for count in (PEER_FEW, PEER_MANY)}
         jobs["mesolve"] = _qutip(job, "adams", 0)
-    seconds, result = best_times(jobs, 3), run()
+    seconds, result = best_times(jobs, 7), run()
     each = (seconds["many"] - seconds["few, unkept"]) / (many - few)
     note = f"{result.clicks.value[-1]:.1f} jumps each; verdict: {result.check().status}"
     yield Row(f"{name}: each further trajectory", each * 1e6, "us", note)
@@ -88,8 +88,9 @@ def _race(name: str, job: Job) -> Iterator[Row]:
     if not peer:
         yield Row(f"{name}: against QuTiP", None, "x", "needs QuTiP")
         return
-    theirs = (seconds[PEER_MANY] - seconds[PEER_FEW]) / (PEER_MANY - PEER_FEW)
-    whole = seconds[PEER_FEW] + theirs * (few - PEER_FEW)
+    method = min(methods, key=lambda m: seconds[m, PEER_MANY])
+    theirs = (seconds[method, PEER_MANY] - seconds[method, PEER_FEW]) / (PEER_MANY - PEER_FEW)
+    whole = seconds[method, PEER_FEW] + theirs * (few - PEER_FEW)
     yield Row(
         f"{name}: each further one, against QuTiP", theirs / each, "x", f"{theirs * 1e3:.2f} ms, {method}"
     )

@@ -157,7 +157,7 @@ def _stage_ladder(
         if usual == number and not top:
             usual += np.vdot(decaying, decaying @ entering).real > _USUAL_SURVIVAL
     short = len(rungs) - len(long_rungs)
-    matrices = _packed(np.array([*_series(exponent), *rungs[:short], *(rung.values for rung in long_rungs)]))
+    matrices = _packed([*_series(exponent), *rungs[:short], *(rung.values for rung in long_rungs)])
     matrices[TERMS - 1 :] *= abs(matrices[TERMS - 1 :]) > _NEGLIGIBLE
     log_sizes = [2 * rung.logs for rung in long_rungs]
     return Ladders(
@@ -199,10 +199,10 @@ def _modes(generators: np.ndarray, worst_condition: float) -> Modes:
     return Modes(values, _packed(vectors), _packed(np.linalg.inv(vectors)), reach)
 
 
-def _packed(matrices: np.ndarray) -> np.ndarray:
+def _packed(matrices: np.ndarray | list[np.ndarray]) -> np.ndarray:
     """The upper triangles of matrices (N, D, D), row by row."""
-    upper = np.flatnonzero(np.tri(matrices.shape[-1], dtype=bool).T)
-    return matrices.reshape(len(matrices), -1).take(upper, axis=1)
+    upper = np.flatnonzero(np.tri(len(matrices[0]), dtype=bool).T)
+    return np.array([matrix.take(upper) for matrix in matrices])
 
 
 def _targets(machine: Machine) -> np.ndarray:
