@@ -24,6 +24,11 @@ class Job(NamedTuple):
     times: np.ndarray
     observables: list[np.ndarray]
 
+    @property
+    def settings(self) -> dict[str, Any]:
+        """As arguments of `simulate`."""
+        return {"initial": self.initial, "times": self.times, "observables": self.observables}
+
 
 def _lowering(levels: int) -> np.ndarray:
     return np.diag(np.sqrt(np.arange(1.0, levels)), 1)
@@ -50,7 +55,7 @@ JOBS["Kerr oscillator, D = 50"] = kerr_oscillator()
 
 def _ours(job: Job, count: int, **settings: Any) -> Callable[[], Any]:
     """A whole call, from the operators to the means."""
-    settings |= {"initial": job.initial, "times": job.times, "observables": job.observables}
+    settings |= job.settings
     return lambda: simulation(ts.Monitor(ts.System(job.H, job.c)), count, **settings)().expect
 
 
@@ -70,8 +75,7 @@ def _race(name: str, job: Job) -> Iterator[Row]:
     few, many = sized(FEW), sized(FEW + 2**16 // len(job.H))
     # A call keeps the records of its first 1,000 trajectories. Further ones have none, as in QuTiP.
     jobs = {"few": _ours(job, few), "few, unkept": _ours(job, few, keep=0), "many": _ours(job, many, keep=0)}
-    settings = {"initial": job.initial, "times": job.times, "observables": job.observables}
-    run = simulation(ts.Monitor(ts.System(job.H, job.c)), few, **settings)
+    run = simulation(ts.Monitor(ts.System(job.H, job.c)), few, **job.settings)
     # The exact means are computed once for each run, so each turn checks a new one.
     runs: list[ts.Run] = []
     jobs |= {"run": lambda: runs.append(run()), "check": lambda: runs.pop().check()}
@@ -117,8 +121,7 @@ def _planning(stages: int) -> Row:
     """All that comes before the first trajectory, for a monitor that steps through so many oscillators."""
     job = kerr_oscillator(64)
     monitor = ts.Monitor(ts.System(job.H, job.c), [[mu, 0] for mu in np.linspace(0, 0.5, stages)])
-    settings = {"initial": job.initial, "times": job.times, "observables": job.observables}
-    spec = make_spec(monitor, trajectories=FEW, **settings)
+    spec = make_spec(monitor, trajectories=FEW, **job.settings)
     seconds = best_times({"plan": lambda: make_plan(spec)}, 3)["plan"]
     note = f"{_peak_megabytes(lambda: make_plan(spec)):.0f} MB allocated"
     return Row(f"D = 64, {stages} stage{'s' * (stages > 1)}: planning", seconds * 1e3, "ms", note)

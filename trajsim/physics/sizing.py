@@ -1,7 +1,7 @@
 """How much work one trajectory is, and whether it can end at all. No infidelity is computed here."""
 
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
@@ -179,16 +179,18 @@ def _bright(machine: Machine, stage: int) -> np.ndarray:
 
 def _first_dark_stage(machine: Machine, initial: Initial) -> int | None:
     """A stage with a dark state, unless a symmetry keeps all trajectories orthogonal to such states."""
-    reached, frames = None, machine.frames
-    for stage in _resting(machine):
-        if len(bright := _bright(machine, stage)) < machine.levels:
-            if reached is None:
-                events = frames[machine.event_following] @ machine.event_operators @ adjoint(frames)[:, None]
-                drifts = frames @ machine.generators @ adjoint(frames)
-                reached = reachable_basis(initial.kets, np.concatenate([drifts, events[machine.events]]))
-            kets = reached @ frames[stage].conj()
-            if abs(kets - kets @ bright.T @ bright.conj()).max() > OPERATOR_ROUNDING:
-                return stage
+    bases = {stage: _bright(machine, stage) for stage in _resting(machine)}
+    partly_dark = {stage: bright for stage, bright in bases.items() if len(bright) < machine.levels}
+    if not partly_dark:
+        return None
+    frames = machine.frames
+    events = frames[machine.event_following] @ machine.event_operators @ adjoint(frames)[:, None]
+    drifts = frames @ machine.generators @ adjoint(frames)
+    reached = reachable_basis(initial.kets, np.concatenate([drifts, events[machine.events]]))
+    for stage, bright in partly_dark.items():
+        kets = reached @ frames[stage].conj()
+        if abs(kets - kets @ bright.T @ bright.conj()).max() > OPERATOR_ROUNDING:
+            return stage
     return None
 
 
@@ -212,15 +214,18 @@ def _event_by_event(machine: Machine, initial: Initial, stage: int, clicks: int)
     budget, seen, events = Budget(_FOLLOWING_SECONDS), machine.detected, 0.0
     seconds = (30 + 8 * len(seen)) * product_seconds(machine.levels)
     entering = {stage: machine.start_density(initial, stage)}
-    bright = cache(partial(_bright, machine))
+
+    @cache
+    def projector_and_generator(stage: int) -> tuple[np.ndarray, np.ndarray]:
+        bright = _bright(machine, stage)
+        # A level that never decays is coupled to no other, so any decay will do for it.
+        any_decay = np.diag(machine.decay_rates[stage] == 0) * abs(machine.jumps[stage]).max()
+        return adjoint(bright) @ bright, machine.generators[stage] + any_decay
+
     for _ in range(clicks):
         clicked: dict[int, np.ndarray] = {}
         for stage, rho in entering.items():
-            onto, jumps = adjoint(bright(stage)) @ bright(stage), machine.jumps[stage]
-            # A level that never decays is coupled to no other, so any decay will do for it.
-            generator = (
-                machine.generators[stage] + np.diag(machine.decay_rates[stage] == 0) * abs(jumps).max()
-            )
+            (onto, generator), jumps = projector_and_generator(stage), machine.jumps[stage]
             while np.trace(rho := onto @ rho @ onto).real > STATE_ROUNDING / len(entering):
                 budget.spend(seconds, "following the state")
                 dwell, scale, _ = ztrsyl(generator, generator, rho, tranb="C")

@@ -162,10 +162,8 @@ def _starts(spec: Spec, machine: Machine, ahead: np.ndarray | None = None) -> np
             later = now if ahead is None else abs(((kets.conj() @ ahead) * kets).sum(axis=1))
             shares = [weights * (adds / adds.max() if adds.any() else 1.0) for adds in (now, later)]
             favoured = (weights + sum(share / share.sum() for share in shares) / 2) / 2
-            starts["split_log"], starts["split_below"][1:] = (
-                np.log(weights / favoured),
-                favoured.cumsum()[:-1],
-            )
+            starts["split_log"] = np.log(weights / favoured)
+            starts["split_below"][1:] = favoured.cumsum()[:-1]
     return starts
 
 

@@ -2,7 +2,7 @@
 
 import math
 from functools import cache
-from itertools import accumulate, islice
+from itertools import accumulate, islice, takewhile
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ from trajsim.physics.machine import Machine
 from trajsim.physics.operators import adjoint
 from trajsim.sampling.probes import StateSums, hermitian_parts
 from trajsim.sampling.tables.ladder import ladder
-from trajsim.sampling.tables.long_rungs import LongRung, long_rung
+from trajsim.sampling.tables.long_rungs import long_rung
 
 # Over a short rung no squared norm falls by more than exp(-this), so all of them together underflow nothing.
 _SHORT_DECAY = 128.0
@@ -141,22 +141,24 @@ def _stage_ladder(
     step, dark = layout.STEP_NORM / speed, generator.diagonal().real == 0
     exponent, short = -generator * step, math.floor(math.log2(_SHORT_DECAY / ((hazard or speed) * step))) + 1
 
+    def is_top(rung: np.ndarray, number: int) -> bool:
+        span = step * 2.0**number
+        decayed = abs(rung[~dark]).max(initial=0) * levels < math.exp(-_FULL_DECAY / 2)
+        return bool(span > duration or (decayed and span > end and duration == math.inf))
+
+    def is_usual(rung: np.ndarray) -> bool:
+        return bool(np.vdot(rung[~dark], rung[~dark] @ entering).real > _USUAL_SURVIVAL)
+
     rungs: list[np.ndarray] = []  # as floats
-    long_rungs: list[LongRung] = []
-    squares, usual, top = ladder(exponent, math.inf), 0, False
-    while not top:
-        number = len(rungs)
-        if long_rungs:
-            long_rungs.append(long_rungs[-1].squared())
-        rungs.append(long_rungs[-1].floats() if long_rungs else next(squares).values)
-        decaying, span = rungs[-1][~dark], step * 2.0**number
-        decayed = abs(decaying).max(initial=0) * levels < math.exp(-_FULL_DECAY / 2)
-        top = span > duration or (decayed and span > end and duration == math.inf)
-        if not long_rungs and (top or number == short):  # the top rung may be taken many times over
-            long_rungs.append(long_rung(rungs[-1], exponent.diagonal() * 2.0**number))
-        if usual == number and not top:
-            usual += np.vdot(decaying, decaying @ entering).real > _USUAL_SURVIVAL
-    short = len(rungs) - len(long_rungs)
+    for number, (rung, _) in enumerate(ladder(exponent, math.inf)):
+        rungs.append(rung)
+        if number == short or is_top(rung, number):  # the top rung may be taken many times over, so is long
+            break
+    short, long_rungs = number, [long_rung(rung, exponent.diagonal() * 2.0**number)]
+    while not is_top(rungs[-1], len(rungs) - 1):
+        long_rungs.append(long_rungs[-1].squared())
+        rungs.append(long_rungs[-1].floats())
+    usual = len(list(takewhile(is_usual, rungs[:-1])))
     matrices = _packed([*_series(exponent), *rungs[:short], *(rung.values for rung in long_rungs)])
     matrices[TERMS - 1 :] *= abs(matrices[TERMS - 1 :]) > _NEGLIGIBLE
     log_sizes = [2 * rung.logs for rung in long_rungs]
